@@ -4,14 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
+from hensoc.case.loading import load_case
 from hensoc.connectors.opening import open_connector
 from hensoc.files import write_atomic
-from hensoc.network.case import load_case
 from hensoc.reports.figures import COLD, MUTED, WARNING, log_scale, new_figure, to_svg
 from hensoc.reports.numbers import number
-from hensoc.soc.campaign import design
-from hensoc.soc.problem import Problem
-from hensoc.soc.validation import draw_trial, validate
+from hensoc.soc.design.campaign import design
+from hensoc.soc.design.problem import ControlProblem
+from hensoc.soc.design.validation import draw_trial, validate
 
 BUDGETS = {"two-branch": (130, 250, 500, 1000, 2000), "crude-preheat": (1000, 2000, 5000)}
 PICTURE = Path(__file__).parent.parent / "docs" / "budget.svg"
@@ -19,7 +19,7 @@ PICTURE = Path(__file__).parent.parent / "docs" / "budget.svg"
 
 def _case(name: str, axes) -> list[str]:
     connector = open_connector(load_case(name))
-    problem = Problem(connector)
+    problem = ControlProblem(connector)
     trial = draw_trial(problem, 1000, np.random.default_rng(1))
 
     def true_loss(result) -> float:

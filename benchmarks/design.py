@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.measuring import run_python
-from hensoc.network.case import EXAMPLES
+from hensoc.case.loading import EXAMPLES
 
 CASES = ("crude-preheat", "two-branch", "three-stream", "power-plant")
 

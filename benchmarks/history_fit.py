@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from hensoc.case.loading import load_case
 from hensoc.errors import InputError
-from hensoc.network.case import load_case
-from hensoc.plantdata.fitting.fit import fit
-from tests.plantdata.histories import saved, simulated_history, true_losses
+from hensoc.monitoring.fitting.fit import fit
+from tests.monitoring.histories import saved, simulated_history, true_losses
 
 YEARS = 8
 PLANTS = ((24, 0.15, 10), (36, 0.1, 30), (36, 0.1, 10), (36, 0.1, 3), (168, 0.1, 10))

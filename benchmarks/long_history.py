@@ -34,8 +34,8 @@ def measure(how: str, path: Path) -> None:
     if how == "pyarrow":
         csv.read_csv(path, convert_options=csv.ConvertOptions(null_values=["I/O Timeout"]))
     else:
-        from hensoc.plantdata.cleaning import clean
-        from hensoc.plantdata.history import Tag, read_history
+        from hensoc.monitoring.cleaning import clean
+        from hensoc.monitoring.history import Tag, read_history
 
         history = read_history(path, [Tag(name, name, "°C", 0.2) for name in TAGS])
         clean(history)

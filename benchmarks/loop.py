@@ -8,17 +8,17 @@ from scipy.integrate import solve_ivp
 from scipy.sparse import csc_array
 
 from benchmarks.measuring import best_seconds
+from hensoc.case.loading import load_case
 from hensoc.connectors.builtin import BuiltinConnector
-from hensoc.network.case import load_case
-from hensoc.network.simulator import Simulator
-from hensoc.operability.dynamics.closed_loop import run_scenario
-from hensoc.operability.dynamics.plant import DynamicPlant
-from hensoc.operability.dynamics.scenario import scenario_from_data
+from hensoc.dynamics.closed_loop import run_scenario
+from hensoc.dynamics.plant import DynamicPlant
+from hensoc.dynamics.scenario import scenario_from_data
+from hensoc.flowsheet.solver import Flowsheet
 from hensoc.services.server import Server
 from hensoc.services.server_link import ServerLink
 from hensoc.services.settings import Settings
-from hensoc.soc.campaign import design
-from hensoc.soc.sampling import draw_disturbances
+from hensoc.soc.design.campaign import design
+from hensoc.soc.design.sampling import draw_disturbances
 from tests.random_networks import random_case
 
 RUNS, STEPS, CALLS = 4, 3, 22
@@ -40,7 +40,7 @@ def an_hour(case, model):
 
 def against_bdf(case):
     """Both solvers follow a step in every disturbance, and stop at each scan as a sampled controller needs."""
-    plant = DynamicPlant(Simulator(case))
+    plant = DynamicPlant(Flowsheet(case))
     plant.rest_at({})
     for name, value in points(BuiltinConnector(case), 1, 0)[0].items():
         plant.values[plant.columns[name]] = value

@@ -1,11 +1,11 @@
 """Every method on the same disturbances"""
 
+from hensoc.case.loading import load_case
 from hensoc.connectors.opening import open_connector
-from hensoc.network.case import load_case
 from hensoc.reports.numbers import number
-from hensoc.soc.campaign import Design, design
-from hensoc.soc.comparison import beats
-from hensoc.soc.methods.catalogue import METHODS
+from hensoc.soc.design.campaign import Design, design
+from hensoc.soc.design.comparison import beats
+from hensoc.soc.design.methods.catalogue import METHODS
 
 CASES = ("two-branch", "water-branches", "crude-preheat", "three-stream", "power-plant", "stirred-reactor")
 

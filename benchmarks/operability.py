@@ -7,11 +7,11 @@ import time
 from pathlib import Path
 
 from benchmarks.measuring import run_python
+from hensoc.case.loading import write_case
 from hensoc.connectors.builtin import BuiltinConnector
-from hensoc.network.case import write_case
 from hensoc.operability.window import window_of
-from hensoc.soc.optimum import find_optimum
-from hensoc.soc.problem import Problem
+from hensoc.soc.design.optimum import find_optimum
+from hensoc.soc.design.problem import ControlProblem
 from tests.operability.networks import operator_for, random_network
 from tests.random_networks import random_case
 
@@ -45,7 +45,7 @@ def against_the_nonlinear_optimum(case) -> str:
     start = time.process_time()
     operations = operator.operations(inputs)
     middle = time.process_time()
-    optimum = find_optimum(Problem(BuiltinConnector(case)), inputs, POINTS, restarts=0)
+    optimum = find_optimum(ControlProblem(BuiltinConnector(case)), inputs, POINTS, restarts=0)
     ratio = (time.process_time() - middle) / (middle - start)
     costs = [operation.network.objectives[0] @ operation.unknowns for operation in operations]
     apart = max(abs(cost / other - 1) for cost, other in zip(costs, optimum.cost, strict=True))

@@ -3,10 +3,10 @@
 import numpy as np
 
 from benchmarks.measuring import best_seconds
+from hensoc.case.loading import case_data, case_from_data, load_case
 from hensoc.connectors.base import Connector
 from hensoc.connectors.builtin import BuiltinConnector
 from hensoc.connectors.plugins import build_simulator
-from hensoc.network.case import case_data, case_from_data, load_case
 from tests.connectors.flowsheets import stored_points
 
 DUTIES = ("E1.duty", "E2.duty")

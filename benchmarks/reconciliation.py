@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 from scipy.optimize import minimize
 
-from hensoc.network.case import load_case
-from hensoc.network.schema import Case
-from hensoc.network.topology import build_topology
-from hensoc.network.variables import temperature_ports
-from hensoc.plantdata.calibration import calibrate
-from hensoc.plantdata.reconciliation.reconcile import reconcile
-from tests.plantdata.histories import fully_metered, noisy_rows, reconciled_rows, saved, simulated_history
+from hensoc.case.loading import load_case
+from hensoc.case.schema import Case
+from hensoc.flowsheet.topology import build_topology
+from hensoc.flowsheet.variables import temperature_ports
+from hensoc.monitoring.calibration import calibrate
+from hensoc.monitoring.reconciliation.reconcile import reconcile
+from tests.monitoring.histories import fully_metered, noisy_rows, reconciled_rows, saved, simulated_history
 from tests.random_networks import random_case
 
 

@@ -4,14 +4,14 @@ import tempfile
 import time
 from pathlib import Path
 
-from hensoc.integration.retrofit.plant import existing_plant
-from hensoc.integration.retrofit.search import search_designs
-from hensoc.integration.retrofit.study import retrofit
-from hensoc.integration.wasteheat.stages import NewUtility
-from hensoc.network.case import load_case
-from hensoc.network.schema import Case
+from hensoc.case.loading import load_case
+from hensoc.case.schema import Case
 from hensoc.reports.retrofit import write_retrofit_report
-from tests.integration.existing_networks import YONG_TABLE_5_4, coolers_only, refinery_network
+from hensoc.retrofit.plant import existing_plant
+from hensoc.retrofit.retrofit_study import retrofit
+from hensoc.retrofit.search import search_designs
+from hensoc.retrofit.waste_heat.stages import NewUtility
+from tests.retrofit.existing_networks import YONG_TABLE_5_4, coolers_only, refinery_network
 
 WIDER = 4
 

@@ -6,12 +6,12 @@ import time
 import numpy as np
 
 from benchmarks.measuring import best_seconds
+from hensoc.case.loading import load_case
 from hensoc.connectors.opening import open_connector
-from hensoc.network.case import load_case
 from hensoc.reports.numbers import number
-from hensoc.soc.campaign import design
-from hensoc.soc.methods.local_model import LocalModel
-from hensoc.soc.methods.subset_search import subset_losses
+from hensoc.soc.design.campaign import design
+from hensoc.soc.design.methods.local_model import LocalModel
+from hensoc.soc.design.methods.subset_search import subset_losses
 
 SENSORS, CHOSEN = 40, 10
 MOST_NODES = 2_500_000

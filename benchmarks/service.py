@@ -15,11 +15,11 @@ import numpy as np
 import psutil
 
 from benchmarks.measuring import run_python
+from hensoc.case.loading import load_case
 from hensoc.connectors.opening import open_connector
-from hensoc.network.case import load_case
-from hensoc.plantdata.csv_writer import write_csv
 from hensoc.services.client import Client, Quality
-from hensoc.soc.campaign import design
+from hensoc.soc.design.campaign import design
+from hensoc.tables.csv_writer import write_csv
 from hensoc.v1 import campaigns_pb2, control_pb2, control_pb2_grpc
 
 CASE = "crude-preheat"

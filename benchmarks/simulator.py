@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from benchmarks.measuring import best_seconds
+from hensoc.case.loading import case_from_data, load_case
+from hensoc.case.schema import Case
 from hensoc.connectors.builtin import BuiltinConnector
-from hensoc.network.case import case_from_data, load_case
-from hensoc.network.schema import Case
-from hensoc.soc.sampling import draw_disturbances
+from hensoc.soc.design.sampling import draw_disturbances
 
 
 def train(exchangers: int) -> Case:

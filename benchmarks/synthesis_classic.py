@@ -1,7 +1,7 @@
 """Synthesis: classic single-period problems."""
 
 from benchmarks.synthesis_runs import CASES, synthesize, table, warm_up
-from hensoc.network.case import load_case
+from hensoc.case.loading import load_case
 
 _SECONDS = 120
 # The regression benchmark of OpenPinch states this one. No cost was found for the others' exact data.

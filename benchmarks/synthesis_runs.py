@@ -12,9 +12,9 @@ from pathlib import Path
 
 import psutil
 
-from hensoc.integration.simulated import simulated_periods
-from hensoc.network.case import load_case
-from hensoc.network.topology import build_topology
+from hensoc.case.loading import load_case
+from hensoc.flowsheet.periods import simulated_periods
+from hensoc.flowsheet.topology import build_topology
 
 CASES = Path(__file__).parent / "cases"
 

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measuring import best_seconds
-from hensoc.integration.targeting.stream_table import read_stream_table
-from hensoc.integration.targeting.study import target
-from hensoc.integration.targeting.targets import problem_targets
-from hensoc.plantdata.csv_writer import write_csv
+from hensoc.tables.csv_writer import write_csv
+from hensoc.targeting.stream_table import read_stream_table
+from hensoc.targeting.target_study import target
+from hensoc.targeting.targets import problem_targets
 
 PEER = "openpinch==0.7.5"
 PEER_SCRIPT = """

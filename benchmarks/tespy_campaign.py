@@ -4,18 +4,18 @@ import time
 
 import numpy as np
 
+from hensoc.case.loading import case_data, case_from_data, load_case
 from hensoc.connectors.builtin import BuiltinConnector
 from hensoc.connectors.opening import Execution, open_connector
-from hensoc.network.case import case_data, case_from_data, load_case
-from hensoc.soc.campaign import Design, design
-from hensoc.soc.problem import Problem
-from hensoc.soc.validation import draw_trial, validate
+from hensoc.soc.design.campaign import Design, design
+from hensoc.soc.design.problem import ControlProblem
+from hensoc.soc.design.validation import draw_trial, validate
 
 
 def losses_on_the_twin(result: Design, runs: int) -> list[float]:
     """The mean loss of the chosen law and of a constant split, on the same network in the built-in simulator."""
     limits = case_data(load_case("tespy-branches"))["limits"]
-    twin = Problem(BuiltinConnector(case_from_data(case_data(load_case("water-branches")) | {"limits": limits})))
+    twin = ControlProblem(BuiltinConnector(case_from_data(case_data(load_case("water-branches")) | {"limits": limits})))
     trial = draw_trial(twin, runs, np.random.default_rng(1))
     laws = (result.model.law, result.candidates["constant"].fitted.law)
     return [float(validate(twin, law, trial).losses.mean()) for law in laws]

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from hensoc.case.loading import load_case
+from hensoc.case.schema import Case
 from hensoc.connectors.opening import Execution, open_connector
-from hensoc.network.case import load_case
-from hensoc.network.schema import Case
 from tests.connectors.plants import plant_case
 
 

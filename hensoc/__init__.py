@@ -13,20 +13,20 @@ _EXPORTS = {
     "connectors.opening": ["Execution", "open_connector"],
     "connectors.pointwise": ["PointConnector", "SolveError"],
     "errors": ["InputError"],
-    "integration.synthesis.study": ["synthesize"],
-    "integration.targeting.study": ["target"],
-    "network.case": ["load_case", "parse_case", "write_case"],
-    "network.schema": ["Case"],
-    "network.variables": ["Variable"],
-    "plantdata.table_options": ["TableOptions"],
+    "synthesis.synthesize": ["synthesize"],
+    "targeting.target_study": ["target"],
+    "case.loading": ["load_case", "parse_case", "write_case"],
+    "case.schema": ["Case"],
+    "flowsheet.variables": ["Variable"],
+    "tables.options": ["TableOptions"],
     "services.client": ["Client"],
-    "soc.answers": ["Answer", "Answers"],
-    "soc.instants": ["Controller", "evaluate"],
-    "soc.methods.branch_rules": ["Jaeschke"],
-    "soc.methods.local_model": ["LocalModel"],
-    "soc.methods.regressor": ["Regressor"],
-    "soc.model": ["Model", "load_model"],
-    "soc.readings": ["Quality", "Reading", "Reason", "Timing"],
+    "soc.law.answers": ["Answer", "Answers"],
+    "soc.law.instants": ["Controller", "evaluate"],
+    "soc.design.methods.branch_rules": ["Jaeschke"],
+    "soc.design.methods.local_model": ["LocalModel"],
+    "soc.design.methods.regressor": ["Regressor"],
+    "soc.law.model": ["Model", "load_model"],
+    "soc.law.readings": ["Quality", "Reading", "Reason", "Timing"],
 }
 __all__ = sorted(name for names in _EXPORTS.values() for name in names)
 
@@ -34,6 +34,10 @@ if TYPE_CHECKING:
     from hensoc.api import design as design
     from hensoc.api import optimize as optimize
     from hensoc.api import simulate as simulate
+    from hensoc.case.loading import load_case as load_case
+    from hensoc.case.loading import parse_case as parse_case
+    from hensoc.case.loading import write_case as write_case
+    from hensoc.case.schema import Case as Case
     from hensoc.connectors.base import Batch as Batch
     from hensoc.connectors.base import Connector as Connector
     from hensoc.connectors.base import Description as Description
@@ -47,28 +51,24 @@ if TYPE_CHECKING:
     from hensoc.connectors.pointwise import PointConnector as PointConnector
     from hensoc.connectors.pointwise import SolveError as SolveError
     from hensoc.errors import InputError as InputError
-    from hensoc.integration.synthesis.study import synthesize as synthesize
-    from hensoc.integration.targeting.study import target as target
-    from hensoc.network.case import load_case as load_case
-    from hensoc.network.case import parse_case as parse_case
-    from hensoc.network.case import write_case as write_case
-    from hensoc.network.schema import Case as Case
-    from hensoc.network.variables import Variable as Variable
-    from hensoc.plantdata.table_options import TableOptions as TableOptions
+    from hensoc.flowsheet.variables import Variable as Variable
     from hensoc.services.client import Client as Client
-    from hensoc.soc.answers import Answer as Answer
-    from hensoc.soc.answers import Answers as Answers
-    from hensoc.soc.instants import Controller as Controller
-    from hensoc.soc.instants import evaluate as evaluate
-    from hensoc.soc.methods.branch_rules import Jaeschke as Jaeschke
-    from hensoc.soc.methods.local_model import LocalModel as LocalModel
-    from hensoc.soc.methods.regressor import Regressor as Regressor
-    from hensoc.soc.model import Model as Model
-    from hensoc.soc.model import load_model as load_model
-    from hensoc.soc.readings import Quality as Quality
-    from hensoc.soc.readings import Reading as Reading
-    from hensoc.soc.readings import Reason as Reason
-    from hensoc.soc.readings import Timing as Timing
+    from hensoc.soc.design.methods.branch_rules import Jaeschke as Jaeschke
+    from hensoc.soc.design.methods.local_model import LocalModel as LocalModel
+    from hensoc.soc.design.methods.regressor import Regressor as Regressor
+    from hensoc.soc.law.answers import Answer as Answer
+    from hensoc.soc.law.answers import Answers as Answers
+    from hensoc.soc.law.instants import Controller as Controller
+    from hensoc.soc.law.instants import evaluate as evaluate
+    from hensoc.soc.law.model import Model as Model
+    from hensoc.soc.law.model import load_model as load_model
+    from hensoc.soc.law.readings import Quality as Quality
+    from hensoc.soc.law.readings import Reading as Reading
+    from hensoc.soc.law.readings import Reason as Reason
+    from hensoc.soc.law.readings import Timing as Timing
+    from hensoc.synthesis.synthesize import synthesize as synthesize
+    from hensoc.tables.options import TableOptions as TableOptions
+    from hensoc.targeting.target_study import target as target
 
 
 def __getattr__(name: str) -> Any:

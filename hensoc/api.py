@@ -5,15 +5,15 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+from hensoc.case.loading import case_text, load_case
+from hensoc.case.schema import Case
 from hensoc.connectors.base import Connector
 from hensoc.connectors.opening import open_connector
-from hensoc.network.case import case_text, load_case
-from hensoc.network.schema import Case
-from hensoc.soc.operating_point import OperatingPoint, optimize_point, simulate_point
+from hensoc.soc.design.operating_point import OperatingPoint, optimize_point, simulate_point
 
 if TYPE_CHECKING:
-    from hensoc.soc.campaign import Design
-    from hensoc.soc.methods.base import Method
+    from hensoc.soc.design.campaign import Design
+    from hensoc.soc.design.methods.base import Method
 
 Process = Case | Connector | str | os.PathLike[str]
 
@@ -57,7 +57,7 @@ def design(
     progress: Callable[[str], None] = lambda text: None,
 ) -> "Design":
     """Design controlled variables, and prove their loss in closed loop. The options are those of `hensoc design`."""
-    from hensoc.soc import campaign
+    from hensoc.soc.design import campaign
 
     with _opened(process) as (connector, case):
         return campaign.design(

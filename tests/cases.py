@@ -1,8 +1,8 @@
 """Small cases for tests, written in a line or two."""
 
+from hensoc.case.loading import case_data, case_from_data, load_case
 from hensoc.connectors.builtin import BuiltinConnector
-from hensoc.network.case import case_data, case_from_data, load_case
-from hensoc.soc.operating_point import simulate_point
+from hensoc.soc.design.operating_point import simulate_point
 
 
 def example(name, **tables):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hensoc.network.case import case_from_data
+from hensoc.case.loading import case_from_data
 
 
 def random_case(seed, exchangers=6, *, splits=True, bypasses=True, targets=True, varying=False, flows=("counter",)):

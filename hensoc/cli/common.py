@@ -114,7 +114,7 @@ def parse_settings(settings: Sequence[str] | None, description: "Description", p
     import unicodedata
 
     from hensoc.errors import suggest
-    from hensoc.network.case import unknown_variable
+    from hensoc.flowsheet.variables import unknown_variable
     from hensoc.units import parse_quantity
 
     periods = description.periods or {"nominal": {}}

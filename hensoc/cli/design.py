@@ -63,10 +63,10 @@ def command(
 
     Example: hensoc design crude-preheat --out run
     """
-    from hensoc.network.case import case_text, load_case
+    from hensoc.case.loading import case_text, load_case
     from hensoc.reports import design_summary as summary
     from hensoc.reports.design_files import write_design
-    from hensoc.soc.campaign import design
+    from hensoc.soc.design.campaign import design
 
     loaded = load_case(case)
     prepare_folder(out)

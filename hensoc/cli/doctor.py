@@ -45,9 +45,9 @@ def _check_installation(as_json: bool) -> bool:
 
 
 def _check_case(source: str, scheduler: str | None, allow_scripts: bool, as_json: bool) -> bool:
+    from hensoc.case.loading import load_case
     from hensoc.connectors.contract import check_contract
     from hensoc.connectors.opening import Execution, open_connector
-    from hensoc.network.case import load_case
 
     case = load_case(source)
     with progress() as show:

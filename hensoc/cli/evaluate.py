@@ -9,10 +9,10 @@ import typer
 from hensoc.cli.common import JsonOption, ModelArgument, emit, note, print_table, say
 from hensoc.cli.table_options import table_flags
 from hensoc.errors import InputError, listing
-from hensoc.plantdata.table_options import TableOptions
+from hensoc.tables.options import TableOptions
 
 if TYPE_CHECKING:
-    from hensoc.soc.answers import Answer, Answers
+    from hensoc.soc.law.answers import Answer, Answers
 
 _ROWS_SHOWN = 50
 
@@ -39,12 +39,12 @@ def command(
     """
     import numpy as np
 
-    from hensoc.plantdata.csv_writer import write_csv
-    from hensoc.plantdata.readings import read_readings
-    from hensoc.soc.envelope import Tags
-    from hensoc.soc.instants import evaluate
-    from hensoc.soc.model import load_model
-    from hensoc.soc.readings import Quality, Timing
+    from hensoc.soc.law.envelope import Tags
+    from hensoc.soc.law.instants import evaluate
+    from hensoc.soc.law.model import load_model
+    from hensoc.soc.law.readings import Quality, Timing
+    from hensoc.tables.csv_writer import write_csv
+    from hensoc.tables.readings import read_readings
 
     model = load_model(model_file)
     tags = Tags(model)
@@ -91,7 +91,7 @@ def _record(answer: "Answer") -> dict[str, Any]:
 
 
 def _columns(answers: "Answers", times: list[str | None] | None) -> dict[str, Any]:
-    from hensoc.soc.readings import Quality
+    from hensoc.soc.law.readings import Quality
 
     active = [[name for name, flags in answers.constraints.items() if flags[row]] for row in range(len(answers))]
     return {

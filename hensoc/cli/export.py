@@ -38,10 +38,10 @@ def command(
     from hashlib import sha256
 
     from hensoc.files import read_text, write_atomic
-    from hensoc.plantdata.csv_writer import csv_text
     from hensoc.soc.export.formulas import coefficient_table, formulas
     from hensoc.soc.export.structured_text import structured_text
-    from hensoc.soc.model import MAX_MODEL_BYTES, Model
+    from hensoc.soc.law.model import MAX_MODEL_BYTES, Model
+    from hensoc.tables.csv_writer import csv_text
 
     file = model_file / "model.json" if model_file.is_dir() else model_file
     content = read_text(file, MAX_MODEL_BYTES)

@@ -7,7 +7,7 @@ import typer
 
 from hensoc.cli.common import CaseArgument, JsonOption, OutOption, emit, prepare_folder, print_table, say
 from hensoc.cli.table_options import ExcludeOption, HistoryArgument, table_flags
-from hensoc.plantdata.table_options import TableOptions
+from hensoc.tables.options import TableOptions
 
 
 @table_flags()
@@ -32,7 +32,7 @@ def command(
 
     Example: hensoc fit plant.toml history.csv --out run
     """
-    from hensoc.plantdata.fitting.fit import fit
+    from hensoc.monitoring.fitting.fit import fit
     from hensoc.reports import plant_data
 
     prepare_folder(out)

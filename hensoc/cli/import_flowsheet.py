@@ -23,11 +23,11 @@ def command(
     """
     import os
 
+    from hensoc.case.toml_input import MAX_FILE_BYTES
     from hensoc.connectors.dwsim.flowsheet import read_flowsheet
     from hensoc.connectors.dwsim.starter import list_variables, remarks, starter_case
     from hensoc.errors import InputError
     from hensoc.files import read_text, write_atomic
-    from hensoc.network.toml_input import MAX_FILE_BYTES
 
     sheet = read_flowsheet(flowsheet)
     out = out or Path(f"{flowsheet.stem}.toml")

@@ -23,8 +23,8 @@ from hensoc.cli.simulator_options import AllowScriptsOption
 from hensoc.errors import InputError
 
 if TYPE_CHECKING:
-    from hensoc.operability.dynamics.closed_loop import LoopRun
-    from hensoc.operability.dynamics.verdict import Check
+    from hensoc.dynamics.closed_loop import LoopRun
+    from hensoc.dynamics.verdict import Check
 
 
 def _finite(value: float | None) -> float | None:
@@ -69,13 +69,13 @@ def command(
 
     Example: hensoc loop crude-preheat run/model.json --max-loss 0.01 --out test
     """
+    from hensoc.case.loading import load_case
     from hensoc.connectors.opening import Execution, open_connector
-    from hensoc.network.case import load_case
-    from hensoc.operability.dynamics.closed_loop import run_scenario
-    from hensoc.operability.dynamics.scenario import load_scenario
-    from hensoc.operability.dynamics.verdict import Thresholds, checks_of
+    from hensoc.dynamics.closed_loop import run_scenario
+    from hensoc.dynamics.scenario import load_scenario
+    from hensoc.dynamics.verdict import Thresholds, checks_of
     from hensoc.reports.loop_summary import passed
-    from hensoc.soc.model import load_model
+    from hensoc.soc.law.model import load_model
 
     loaded, law = load_case(case), load_model(model) if model else None
     events = load_scenario(scenario) if scenario else None

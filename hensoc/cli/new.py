@@ -8,7 +8,7 @@ import typer
 from hensoc.cli.common import JsonOption, emit, note, print_table, say
 from hensoc.cli.table_options import table_flags
 from hensoc.errors import InputError, suggest
-from hensoc.plantdata.table_options import TableOptions
+from hensoc.tables.options import TableOptions
 
 
 @table_flags(times=False)
@@ -26,9 +26,9 @@ def command(
 
     Example: hensoc new two-branch --out plant.toml
     """
+    from hensoc.case.loading import EXAMPLES, case_text, example_names
     from hensoc.files import write_atomic
-    from hensoc.integration.targeting.stream_table import case_from_table, is_stream_table
-    from hensoc.network.case import EXAMPLES, case_text, example_names
+    from hensoc.targeting.stream_table import case_from_table, is_stream_table
 
     if source is None:
         _list_examples(as_json)
@@ -58,7 +58,7 @@ def command(
 
 
 def _list_examples(as_json: bool) -> None:
-    from hensoc.network.case import EXAMPLES, example_names
+    from hensoc.case.loading import EXAMPLES, example_names
 
     def summary(name: str) -> str:
         heading = (EXAMPLES / f"{name}.toml").read_text(encoding="utf-8").partition("\n")[0]

@@ -32,7 +32,7 @@ def command(
 
     Example: hensoc operability three-stream --out run
     """
-    from hensoc.network.case import load_case
+    from hensoc.case.loading import load_case
     from hensoc.operability.analysis import analyse_operability
     from hensoc.operability.controllability import with_all_bypasses
     from hensoc.operability.pairing import preference_from
@@ -83,7 +83,7 @@ def _print_ranking(results: list["Operability"]) -> None:
 def _print_analysis(result: "Operability") -> None:
     from hensoc.reports.operability_sections import sections
     from hensoc.reports.operability_words import answer, notices
-    from hensoc.reports.page import Table
+    from hensoc.reports.page import ReportTable
 
     say(f"{result.case.name}: {answer(result)}")
     for notice in notices(result):
@@ -91,7 +91,7 @@ def _print_analysis(result: "Operability") -> None:
     for section in sections(result):
         in_paragraph = False
         for block in section.blocks:
-            if isinstance(block, Table):
+            if isinstance(block, ReportTable):
                 print_table(block.caption or section.heading, block.header, block.rows)
                 in_paragraph = False
             elif isinstance(block, str):

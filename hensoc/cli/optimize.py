@@ -17,6 +17,6 @@ def command(
 
     Example: hensoc optimize three-stream --set H1.supply=180 --set C2.mcp=0.55
     """
-    from hensoc.soc.operating_point import optimize_point
+    from hensoc.soc.design.operating_point import optimize_point
 
     run_point(optimize_point, case, settings, period, out, allow_scripts, as_json)

@@ -8,7 +8,7 @@ from hensoc.cli.common import emit, parse_settings, prepare_folder, print_table,
 
 if TYPE_CHECKING:
     from hensoc.connectors.base import Connector
-    from hensoc.soc.operating_point import OperatingPoint
+    from hensoc.soc.design.operating_point import OperatingPoint
 
 
 def run_point(
@@ -20,9 +20,9 @@ def run_point(
     allow_scripts: bool,
     as_json: bool,
 ) -> None:
+    from hensoc.case.loading import load_case
     from hensoc.connectors.opening import Execution, open_connector
     from hensoc.files import write_atomic
-    from hensoc.network.case import load_case
     from hensoc.reports.point_tables import point_answer, point_tables
 
     case = load_case(source)

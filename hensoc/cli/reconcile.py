@@ -8,11 +8,11 @@ import typer
 from hensoc.cli.common import CaseArgument, JsonOption, OutOption, emit, prepare_folder, print_table, say
 from hensoc.cli.table_options import ExcludeOption, HistoryArgument, table_flags
 from hensoc.errors import InputError, listing
-from hensoc.plantdata.table_options import TableOptions
+from hensoc.tables.options import TableOptions
 
 if TYPE_CHECKING:
-    from hensoc.plantdata.calibration import Calibration
-    from hensoc.plantdata.reconciliation.result import Reconciliation
+    from hensoc.monitoring.calibration import Calibration
+    from hensoc.monitoring.reconciliation.result import Reconciliation
 
 
 @table_flags()
@@ -44,10 +44,10 @@ def command(
 
     Example: hensoc reconcile metered-train metered-train.csv --out run
     """
-    from hensoc.network.case import EXAMPLES, load_case
-    from hensoc.plantdata.calibration import calibrate
-    from hensoc.plantdata.reconciliation.alternating import Alternating
-    from hensoc.plantdata.reconciliation.reconcile import reconcile
+    from hensoc.case.loading import EXAMPLES, load_case
+    from hensoc.monitoring.calibration import calibrate
+    from hensoc.monitoring.reconciliation.alternating import Alternating
+    from hensoc.monitoring.reconciliation.reconcile import reconcile
 
     if method != "alternating" and (start or loops):
         raise InputError("--start and --loops are for --method alternating. The default method needs neither.")

@@ -9,11 +9,11 @@ from hensoc.cli.common import JsonOption, OutOption, emit, note, prepare_folder,
 from hensoc.cli.table_options import table_flags
 from hensoc.cli.target import DtminOption, SourceArgument
 from hensoc.errors import InputError, listing
-from hensoc.plantdata.table_options import TableOptions
+from hensoc.tables.options import TableOptions
 
 if TYPE_CHECKING:
-    from hensoc.integration.retrofit.study import RetrofitStudy
-    from hensoc.integration.wasteheat.stages import NewUtility
+    from hensoc.retrofit.retrofit_study import RetrofitStudy
+    from hensoc.retrofit.waste_heat.stages import NewUtility
 
 _PRINTED = 10
 
@@ -54,9 +54,9 @@ def command(
 
     Example: hensoc retrofit preheat-retrofit --waste-heat 50:90 --waste-heat-price 100 --out retrofit
     """
-    from hensoc.integration.retrofit.study import retrofit
-    from hensoc.integration.targeting.stream_table import case_from_table, is_stream_table
-    from hensoc.network.case import load_case
+    from hensoc.case.loading import load_case
+    from hensoc.retrofit.retrofit_study import retrofit
+    from hensoc.targeting.stream_table import case_from_table, is_stream_table
 
     product = _new_utility(waste_heat, waste_heat_dtmin, waste_heat_price)
     case, notes = case_from_table(source, table_options, dtmin) if is_stream_table(source) else (load_case(source), [])
@@ -91,7 +91,7 @@ def command(
 
 
 def _new_utility(temperatures: str | None, dtmin: float | None, price: float | None) -> "NewUtility | None":
-    from hensoc.integration.wasteheat.stages import NewUtility
+    from hensoc.retrofit.waste_heat.stages import NewUtility
     from hensoc.units import TEMPERATURE, parse_quantity
 
     if temperatures is None:

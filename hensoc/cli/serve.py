@@ -85,7 +85,7 @@ def command(
     from hensoc.services.access import Tls, load_access
     from hensoc.services.server import Server, serve
     from hensoc.services.settings import Permits, Settings
-    from hensoc.soc.readings import Timing
+    from hensoc.soc.law.readings import Timing
 
     if bool(tls_cert) != bool(tls_key) or (client_ca and not tls_cert):
         raise InputError("TLS needs both --tls-cert and --tls-key.")

@@ -17,6 +17,6 @@ def command(
 
     Example: hensoc simulate three-stream --set H1.supply=180 --set E1.bypass=0.5
     """
-    from hensoc.soc.operating_point import simulate_point
+    from hensoc.soc.design.operating_point import simulate_point
 
     run_point(simulate_point, case, settings, period, out, allow_scripts, as_json)

@@ -10,9 +10,9 @@ import typer
 from hensoc.cli.common import note
 
 if TYPE_CHECKING:
+    from hensoc.case.schema import Case
     from hensoc.connectors.base import Connector
     from hensoc.connectors.dispatch import Tally
-    from hensoc.network.schema import Case
 
 WorkersOption = Annotated[
     int, typer.Option("--workers", min=1, metavar="N", help="Run an external simulator in N processes.")

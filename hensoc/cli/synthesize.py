@@ -15,10 +15,10 @@ import typer
 from hensoc.cli.common import JsonOption, emit, note, prepare_folder, print_table, progress, say
 from hensoc.cli.table_options import table_flags
 from hensoc.errors import InputError
-from hensoc.plantdata.table_options import TableOptions
+from hensoc.tables.options import TableOptions
 
 if TYPE_CHECKING:
-    from hensoc.integration.synthesis.verification import Network
+    from hensoc.synthesis.verification import Network
 
 _REPORT_SECONDS = 0.8
 _INTERRUPTED = 130
@@ -62,8 +62,8 @@ def command(
     began = time.monotonic() - min(time.process_time(), 0.3)
     _check_out(out, source)
     from hensoc.files import write_atomic
-    from hensoc.integration.synthesis.study import synthesize
     from hensoc.reports import synthesis_tables as tables
+    from hensoc.synthesis.synthesize import synthesize
 
     rules = {
         "forbidden": [_pair("--forbid", text) for text in forbid or ()] or None,
@@ -139,7 +139,7 @@ def _pair(flag: str, text: str) -> list[str]:
 
 
 def _write(network: "Network", file: Path, notes: Sequence[str] = ()) -> None:
-    from hensoc.network.case import write_case
+    from hensoc.case.loading import write_case
 
     heading = f"Synthesized by hensoc: total annual cost {network.total_annual_cost:,.0f}, {len(network.units)} units."
     write_case(network.case, file, "\n".join(textwrap.fill(text, 116) for text in (heading, *notes)))

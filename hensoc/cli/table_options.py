@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from hensoc.plantdata.table_options import TableOptions
+from hensoc.tables.options import TableOptions
 
 _PANEL = "Reading the table (needed only when a message asks)"
 _FLAGS = {

@@ -7,7 +7,7 @@ import typer
 
 from hensoc.cli.common import JsonOption, OutOption, emit, note, prepare_folder, print_table, say
 from hensoc.cli.table_options import table_flags
-from hensoc.plantdata.table_options import TableOptions
+from hensoc.tables.options import TableOptions
 
 SourceArgument = Annotated[
     str, typer.Argument(metavar="CASE-OR-TABLE", help="A case, a bundled example, or a stream table (CSV, xlsx).")
@@ -33,7 +33,7 @@ def command(
 
     Example: hensoc target power-plant --dtmin 20 --out targets
     """
-    from hensoc.integration.targeting.study import target
+    from hensoc.targeting.target_study import target
 
     prepare_folder(out)
     study = target(source, dtmin, table_options)

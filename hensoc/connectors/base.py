@@ -8,8 +8,8 @@ from typing import Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hensoc.network.arrays import Flags, Floats
-from hensoc.network.variables import Variable
+from hensoc.flowsheet.variables import Variable
+from hensoc.numerics.arrays import Flags, Floats
 
 Side = Literal["min", "max"]
 

@@ -8,19 +8,19 @@ from dataclasses import replace
 from numpy.typing import ArrayLike
 
 from hensoc import units
+from hensoc.case.schema import Case
 from hensoc.connectors.base import Batch, Connector, Description, Sensor, Target
 from hensoc.connectors.describing import describe_case
-from hensoc.network.schema import Case
-from hensoc.network.simulator import Simulator
-from hensoc.network.topology import handle_of
-from hensoc.network.variables import Variable
+from hensoc.flowsheet.solver import Flowsheet
+from hensoc.flowsheet.topology import handle_of
+from hensoc.flowsheet.variables import Variable
 
 DEFAULT_TEMPERATURE_NOISE = 0.2  # K
 
 
 class BuiltinConnector(Connector):
     def __init__(self, case: Case) -> None:
-        self.simulator = Simulator(case)
+        self.simulator = Flowsheet(case)
         self.description = _describe(self.simulator)
         self._saturate = True
 
@@ -33,7 +33,7 @@ class BuiltinConnector(Connector):
         return view
 
 
-def _describe(simulator: Simulator) -> Description:
+def _describe(simulator: Flowsheet) -> Description:
     case = simulator.case
     variables = simulator.variables | _utility_spans(simulator)
     sensors = [
@@ -53,7 +53,7 @@ def _describe(simulator: Simulator) -> Description:
     )
 
 
-def _target(simulator: Simulator, name: str) -> Target:
+def _target(simulator: Flowsheet, name: str) -> Target:
     case, unit = simulator.case, simulator.topology.holders.get(name)
     stream = case.streams[name]
     target = Target(f"{name}.outlet", stream.target or 0.0, parameter=f"{name}.target")
@@ -70,7 +70,7 @@ def _target(simulator: Simulator, name: str) -> Target:
     return replace(target, holder=handle_of(case, unit), direction=-1 if sum(reversals) % 2 else 1)
 
 
-def _utility_spans(simulator: Simulator) -> dict[str, Variable]:
+def _utility_spans(simulator: Flowsheet) -> dict[str, Variable]:
     """Heaters and coolers without a largest duty, each with the duty that spans the network's temperatures."""
     streams = simulator.case.streams.values()
     temperatures = [end for stream in streams for end in (stream.supply, stream.target) if end is not None]

@@ -28,8 +28,8 @@ def _expect(found: float, expected: float, what: str) -> None:
 
 
 def _builtin() -> str:
+    from hensoc.case.loading import load_case
     from hensoc.connectors.builtin import BuiltinConnector
-    from hensoc.network.case import load_case
 
     _expect(BuiltinConnector(load_case("two-branch")).evaluate({}).values["feed.outlet"][0], 98.1, "two-branch")
     return f"hensoc {version('hensoc')}"
@@ -47,7 +47,7 @@ def _solver(name: str, package: str) -> str:
 
 
 def _fluids() -> str:
-    from hensoc.network.fluids import fluid_table
+    from hensoc.flowsheet.fluids import fluid_table
 
     liquid, vapour = fluid_table("Water", 1.01325).bends
     _expect(vapour - liquid, 2256.5, "the latent heat of water")
@@ -55,8 +55,8 @@ def _fluids() -> str:
 
 
 def _tespy() -> str:
+    from hensoc.case.loading import load_case
     from hensoc.connectors.plugins import build_simulator
-    from hensoc.network.case import load_case
 
     batch = build_simulator(load_case("tespy-branches"), False).evaluate({})
     if batch.errors:
@@ -117,8 +117,8 @@ def check_part(part: str) -> Finding:
 
 
 def _plugin(name: str) -> str:
+    from hensoc.case.loading import case_from_data
     from hensoc.connectors.plugins import find_factory, installed_plugins
-    from hensoc.network.case import case_from_data
 
     find_factory(case_from_data({"format": 1, "simulator": {"connector": name}}))
     return f"{installed_plugins()[name]} imports"

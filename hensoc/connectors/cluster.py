@@ -11,14 +11,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hensoc.case.loading import case_data, case_from_data
+from hensoc.case.schema import Case
 from hensoc.connectors.base import Description
 from hensoc.connectors.plugins import module_beside, simulator_file, simulator_table
 from hensoc.connectors.pointwise import Outcome, Point, explain
 from hensoc.connectors.pool import Arrivals
 from hensoc.connectors.worker import Worker
 from hensoc.errors import InputError, missing_extra
-from hensoc.network.case import case_data, case_from_data
-from hensoc.network.schema import Case
 
 CONNECT_SECONDS = 30
 # A client that was killed cannot say that it has finished.

@@ -10,7 +10,7 @@ import numpy as np
 from hensoc.connectors.base import Batch, Connector
 from hensoc.connectors.pointwise import explain
 from hensoc.errors import InputError
-from hensoc.network.arrays import Floats
+from hensoc.numerics.arrays import Floats
 from hensoc.units import TEMPERATURE
 
 _POINTS = 4

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
+from hensoc.case.loading import case_hash, check_variables
+from hensoc.case.schema import Case
 from hensoc.connectors.base import Description, Limit, Sensor, Side, Target
-from hensoc.network.case import case_hash, check_variables
-from hensoc.network.schema import Case
-from hensoc.network.variables import Variable
+from hensoc.flowsheet.variables import Variable
 
 
 def describe_case(

@@ -11,8 +11,8 @@ from hensoc.connectors.base import Batch, Connector
 from hensoc.connectors.journal import Journal
 from hensoc.connectors.pointwise import Outcome, assemble, points_of
 from hensoc.connectors.pool import Pool
-from hensoc.network.arrays import Floats
-from hensoc.network.inputs import complete_inputs
+from hensoc.flowsheet.inputs import complete_inputs
+from hensoc.numerics.arrays import Floats
 
 MOST_FAILURES_KEPT = 10_000
 

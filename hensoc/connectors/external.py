@@ -7,6 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hensoc import units
+from hensoc.case.loading import case_hash
+from hensoc.case.schema import Case
+from hensoc.case.toml_input import to_number
 from hensoc.connectors.base import Batch, Connector, Description, Sensor, Target
 from hensoc.connectors.builtin import DEFAULT_TEMPERATURE_NOISE
 from hensoc.connectors.describing import describe_case
@@ -14,10 +17,7 @@ from hensoc.connectors.dispatch import Tally
 from hensoc.connectors.holding import Holding
 from hensoc.connectors.plugins import simulator_table
 from hensoc.errors import InputError
-from hensoc.network.case import case_hash, unknown_variable
-from hensoc.network.schema import Case
-from hensoc.network.toml_input import to_number
-from hensoc.network.variables import Variable
+from hensoc.flowsheet.variables import Variable, unknown_variable
 
 
 class ExternalConnector(Connector):

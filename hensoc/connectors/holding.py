@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from hensoc.connectors.base import Batch, Connector, Description, Target
 from hensoc.connectors.dispatch import Tally
 from hensoc.errors import InputError
-from hensoc.network.arrays import Floats, Indices
-from hensoc.network.inputs import complete_inputs, flagged
-from hensoc.network.variables import Variable
+from hensoc.flowsheet.inputs import complete_inputs, flagged
+from hensoc.flowsheet.variables import Variable
+from hensoc.numerics.arrays import Floats, Indices
 from hensoc.units import TEMPERATURE
 
 MOST_STEPS = 30

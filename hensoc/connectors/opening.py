@@ -4,6 +4,7 @@ import contextlib
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from hensoc.case.schema import Case
 from hensoc.connectors.base import Connector
 from hensoc.connectors.builtin import BuiltinConnector
 from hensoc.connectors.cluster import ClusterPool
@@ -13,7 +14,6 @@ from hensoc.connectors.journal import Journal
 from hensoc.connectors.plugins import build_simulator, simulator_table
 from hensoc.connectors.pool import InProcessPool, LocalPool, Pool
 from hensoc.errors import InputError
-from hensoc.network.schema import Case
 
 MAX_WORKERS = 256
 

@@ -13,12 +13,12 @@ from importlib.metadata import entry_points, version
 from pathlib import Path
 from typing import Any
 
+from hensoc.case.loading import case_data
+from hensoc.case.schema import Case
+from hensoc.case.simulator_table import BUILTIN, DWSIM, SimulatorTable
 from hensoc.connectors.base import Connector, Description
 from hensoc.connectors.pointwise import explain
 from hensoc.errors import InputError, suggest
-from hensoc.network.case import case_data
-from hensoc.network.schema import Case
-from hensoc.network.simulator_table import BUILTIN, DWSIM, SimulatorTable
 
 ENTRY_POINT_GROUP = "hensoc.connectors"
 

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from hensoc.connectors.base import Batch, Connector, Description
 from hensoc.errors import InputError
-from hensoc.network.arrays import Floats
-from hensoc.network.inputs import complete_inputs
+from hensoc.flowsheet.inputs import complete_inputs
+from hensoc.numerics.arrays import Floats
 
 Point = Mapping[str, float]
 

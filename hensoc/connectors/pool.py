@@ -8,10 +8,10 @@ from typing import Protocol
 
 import numpy as np
 
+from hensoc.case.schema import Case
 from hensoc.connectors.base import Connector, Description
 from hensoc.connectors.pointwise import Outcome, Point, outcomes_of
 from hensoc.connectors.worker import Worker
-from hensoc.network.schema import Case
 
 Arrivals = Generator[tuple[int, Outcome], None, None]
 

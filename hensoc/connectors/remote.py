@@ -9,11 +9,11 @@ import grpc
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hensoc.case.loading import case_hash, case_text
+from hensoc.case.schema import Case
 from hensoc.connectors import wire
 from hensoc.connectors.base import Batch, Connector
 from hensoc.connectors.channel import Credentials, ServiceError, open_channel, service_error
-from hensoc.network.case import case_hash, case_text
-from hensoc.network.schema import Case
 from hensoc.v1 import simulation_pb2 as pb
 from hensoc.v1.simulation_pb2_grpc import SimulationServiceStub
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hensoc.connectors.base import Description, Limit, Sensor, Target
-from hensoc.network.arrays import Floats
-from hensoc.network.variables import Role, Variable
+from hensoc.flowsheet.variables import Role, Variable
+from hensoc.numerics.arrays import Floats
 from hensoc.v1 import simulation_pb2 as pb
 
 # Keeps a response below the size that clients accept.

@@ -14,11 +14,11 @@ from typing import IO, Any
 
 from pydantic import TypeAdapter, ValidationError
 
+from hensoc.case.loading import case_data
+from hensoc.case.schema import Case
 from hensoc.connectors.base import Description
 from hensoc.connectors.pointwise import Outcome, Point
 from hensoc.errors import InputError
-from hensoc.network.case import case_data
-from hensoc.network.schema import Case
 
 # Simulators leak, so a process is retired after this many points.
 POINTS_PER_PROCESS = 2000

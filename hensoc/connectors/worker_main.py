@@ -13,11 +13,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
+from hensoc.case.loading import case_from_data
 from hensoc.connectors.base import Connector
 from hensoc.connectors.plugins import build_simulator
 from hensoc.connectors.pointwise import Outcome, Point, explain, outcomes_of, unusable
 from hensoc.errors import InputError
-from hensoc.network.case import case_from_data
 
 _GRACE_SECONDS = 5.0
 

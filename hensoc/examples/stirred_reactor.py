@@ -8,10 +8,10 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hensoc.case.schema import Case
 from hensoc.connectors.base import Batch, Connector, Description
-from hensoc.network.inputs import complete_inputs
-from hensoc.network.schema import Case
-from hensoc.network.variables import Variable
+from hensoc.flowsheet.inputs import complete_inputs
+from hensoc.flowsheet.variables import Variable
 
 VOLUME = 2.0  # m³
 REFERENCE = 353.15  # K

@@ -1,1 +1,1 @@
-"""The case file, exchanger physics, fluids and the batched solver."""
+"""Paths that released plug-in examples import. New code takes these names from `hensoc`."""

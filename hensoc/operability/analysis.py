@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+from hensoc.case.schema import Case
 from hensoc.errors import InputError
-from hensoc.network.schema import Case
 from hensoc.operability.controllability import Controllability, controllability
 from hensoc.operability.flexibility import Flexibility, flexibility
 from hensoc.operability.linear import TOLERANCE, tie_order
@@ -16,7 +16,7 @@ from hensoc.operability.regions import Regions, find_regions
 from hensoc.operability.split_range import ActiveSet
 from hensoc.operability.structure import ControlStructure
 from hensoc.operability.window import Window, window_of
-from hensoc.soc.problem import requirements_of
+from hensoc.soc.design.problem import requirements_of
 
 SplitMode = Literal["auto", "optimal", "held"]
 

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from hensoc.network.arrays import Floats
-from hensoc.network.schema import Case
-from hensoc.network.topology import Passage, Topology
+from hensoc.case.schema import Case
+from hensoc.flowsheet.topology import Passage, Topology
+from hensoc.numerics.arrays import Floats
 
 
-class Balances:
+class LinearBalances:
     """The energy balances of a case. The unknowns are the duties of `units`."""
 
     def __init__(self, case: Case, topology: Topology) -> None:

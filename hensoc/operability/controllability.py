@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.csgraph import csgraph_from_dense, shortest_path
 
-from hensoc.network.arrays import Floats
-from hensoc.network.schema import Case
-from hensoc.network.topology import Topology, build_topology, handle_of
-from hensoc.network.variables import temperature_ports
-from hensoc.operability.balances import Balances
+from hensoc.case.schema import Case
+from hensoc.flowsheet.topology import Topology, build_topology, handle_of
+from hensoc.flowsheet.variables import temperature_ports
+from hensoc.numerics.arrays import Floats
+from hensoc.operability.balances import LinearBalances
 from hensoc.operability.pairing import (
     DEFAULT_PREFERENCE,
     Criterion,
@@ -66,7 +66,7 @@ class Controllability:
 def controllability(case: Case, preference: Sequence[Criterion] = DEFAULT_PREFERENCE) -> Controllability:
     """Degrees of freedom, heat loops, subnetworks, singularity and the best pairing of a case's network."""
     topology = build_topology(case)
-    balances = Balances(case, topology)
+    balances = LinearBalances(case, topology)
     if not balances.units:
         raise case.error((), "this case has streams but no network. Make one with: hensoc synthesize")
     if len(balances.units) > MAX_UNITS:
@@ -116,7 +116,7 @@ class _GenericModel:
     A bypass sets its exchanger's duty. An exchanger without one follows its inlet temperatures and its flows.
     """
 
-    def __init__(self, balances: Balances) -> None:
+    def __init__(self, balances: LinearBalances) -> None:
         case, topology, column = balances.case, balances.topology, balances.column
         self._balances = balances
         random = np.random.default_rng(0)
@@ -174,7 +174,7 @@ class _GenericModel:
         return np.array(rows).reshape(-1, len(balances.units))
 
 
-def _influences(balances: Balances, generic: _GenericModel) -> Influences:
+def _influences(balances: LinearBalances, generic: _GenericModel) -> Influences:
     """Relative orders count the units on a path, the handle's own included.
 
     A handle has parallel opposing effects on a target if a path between them passes an exchanger whose
@@ -208,7 +208,9 @@ def _influences(balances: Balances, generic: _GenericModel) -> Influences:
     return Influences(targets, tuple(generic.acts_on), orders, opposing, gains)
 
 
-def _remedies(balances: Balances, generic: _GenericModel, every: Influences, unheld: Sequence[str]) -> tuple[str, ...]:
+def _remedies(
+    balances: LinearBalances, generic: _GenericModel, every: Influences, unheld: Sequence[str]
+) -> tuple[str, ...]:
     """The exchangers where a bypass would raise the rank; only those on an unheld stream, if any is."""
     effects = np.array([balances.heat_gains[stream] for stream in every.targets]) @ generic.duties
     helpful = [
@@ -221,7 +223,7 @@ def _remedies(balances: Balances, generic: _GenericModel, every: Influences, unh
     return tuple(direct or helpful)
 
 
-def _units_between_ports(balances: Balances) -> Floats:
+def _units_between_ports(balances: LinearBalances) -> Floats:
     """The fewest units on a downstream path from each port to each other; infinite without a path."""
     case, topology = balances.case, balances.topology
     links = np.full((len(topology.ports),) * 2, np.inf)

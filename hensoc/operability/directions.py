@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from hensoc.network.arrays import Floats
+from hensoc.numerics.arrays import Floats
 from hensoc.operability.operation import Operation, Operator, active_set
 from hensoc.operability.pairing import Influences
 from hensoc.operability.split_range import Saturation, SplitRanges

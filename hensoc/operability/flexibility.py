@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.optimize import linprog
 
-from hensoc.network.arrays import Floats
+from hensoc.numerics.arrays import Floats
 from hensoc.operability.operation import Conflict, Operation, Operator
 from hensoc.operability.parametric import ParametricProgramme
 from hensoc.operability.regions import parametric_form

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from hensoc.network.arrays import Floats
-from hensoc.network.pyomo_solvers import solve
+from hensoc.numerics.arrays import Floats
+from hensoc.numerics.pyomo_solvers import solve
 from hensoc.operability.linear import LinearNetwork
 from hensoc.operability.pairing import independent_rows, rank
 

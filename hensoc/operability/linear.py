@@ -11,16 +11,16 @@ from functools import cached_property
 
 import numpy as np
 
-from hensoc.network.arrays import Floats
-from hensoc.network.media import Isothermal
-from hensoc.network.physics import conductance
-from hensoc.network.simulator import Simulator
-from hensoc.network.topology import handle_of
-from hensoc.network.variables import flow_of, temperature_ports
-from hensoc.operability.balances import Balances
+from hensoc.flowsheet.media import Isothermal
+from hensoc.flowsheet.physics import conductance
+from hensoc.flowsheet.solver import Flowsheet
+from hensoc.flowsheet.topology import handle_of
+from hensoc.flowsheet.variables import flow_of, temperature_ports
+from hensoc.numerics.arrays import Floats
+from hensoc.operability.balances import LinearBalances
 from hensoc.operability.split_range import Saturation
 from hensoc.operability.vertices import Programme
-from hensoc.soc.problem import FEASIBLE_WITHIN
+from hensoc.soc.design.problem import FEASIBLE_WITHIN
 
 TOLERANCE = FEASIBLE_WITHIN
 """K. A constraint that is broken by less counts as kept, since sizes in a case file are rounded."""
@@ -92,7 +92,7 @@ class Linearisation:
     point are used, and the rows are shifted to pass through it.
     """
 
-    def __init__(self, simulator: Simulator, balances: Balances, values: Mapping[str, float]) -> None:
+    def __init__(self, simulator: Flowsheet, balances: LinearBalances, values: Mapping[str, float]) -> None:
         self._case, self._topology, self._media = simulator.case, simulator.topology, simulator.media
         self._balances, self.values = balances, values
         self._ports = temperature_ports(self._topology)
@@ -302,7 +302,7 @@ class Linearisation:
         return rows
 
 
-def tie_order(balances: Balances) -> list[str]:
+def tie_order(balances: LinearBalances) -> list[str]:
     """The handles in the order in which ties are broken: each is brought as near its least value as the cost allows.
 
     Bypasses that hold no target come first, so that a heat loop is left to the one nearest the target.

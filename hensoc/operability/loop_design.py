@@ -17,8 +17,8 @@ from hensoc.operability.operation import Operation, Operator
 from hensoc.operability.pairing import Influences
 from hensoc.operability.regions import Region
 from hensoc.operability.split_range import ActiveSet, Saturation, SplitRanges, best_split_ranges, spare_handles
+from hensoc.operability.stability_check import Verdict, StabilityCheck, carries_on
 from hensoc.operability.structure import ControlStructure, Loop, Override, Takeover
-from hensoc.operability.vetting import Verdict, Vetting, carries_on
 
 Method = Literal["integer programme", "directional effects"]
 Orders = Mapping[str, Mapping[str, float]]
@@ -80,9 +80,9 @@ def design_loops(
         served, indirect = ([regions[index].share for index in part] for part in (verdict.served, verdict.indirect))
         return round(sum(served), 9), len(served), -round(sum(indirect), 9), -len(indirect)
 
-    vetting = Vetting(operator, gains, regions, actives)
-    verdicts = list(_variants(programmed, vetting, gains, orders, list(numbered.values())))
-    verdicts.append(vetting.verdict(directional) or Verdict(directional, _own_directions(gains, directional), {}, ()))
+    stability = StabilityCheck(operator, gains, regions, actives)
+    verdicts = list(_variants(programmed, stability, gains, orders, list(numbered.values())))
+    verdicts.append(stability.verdict(directional) or Verdict(directional, _own_directions(gains, directional), {}, ()))
     best = max(verdicts, key=merit)
     method: Method = "directional effects" if best.ranges is directional else "integer programme"
     proven = home.union(*(actives[index] for index in best.served))
@@ -113,12 +113,12 @@ def _own_directions(gains: Gains, ranges: SplitRanges) -> dict[str, int]:
 
 
 def _variants(
-    ranges: SplitRanges | None, vetting: Vetting, gains: Gains, orders: Orders, actives: Sequence[ActiveSet]
+    ranges: SplitRanges | None, stability: StabilityCheck, gains: Gains, orders: Orders, actives: Sequence[ActiveSet]
 ) -> Iterator[Verdict]:
     """The programme's structure, then others for the same regions that avoid the pairs found doubtful so far."""
     avoid: set[tuple[str, str]] = set()
     for _ in range(_MOST_VARIANTS):
-        if ranges is None or (verdict := vetting.verdict(ranges)) is None:
+        if ranges is None or (verdict := stability.verdict(ranges)) is None:
             return
         yield verdict
         doubtful = {pair for pairs in (verdict.indirect | verdict.faulty).values() for pair in pairs}

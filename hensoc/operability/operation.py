@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hensoc.case.schema import Case
 from hensoc.connectors.builtin import BuiltinConnector
-from hensoc.network.arrays import Floats, find_roots
-from hensoc.network.schema import Case
-from hensoc.operability.balances import Balances
+from hensoc.numerics.arrays import Floats
+from hensoc.numerics.roots import find_roots
+from hensoc.operability.balances import LinearBalances
 from hensoc.operability.controllability import Controllability
 from hensoc.operability.lexicographic import solve_in_order
 from hensoc.operability.linear import TOLERANCE, Linearisation, LinearNetwork, tie_order
@@ -77,7 +78,7 @@ class Operator:
     def __init__(self, case: Case, layout: Controllability) -> None:
         self.case, self.connector = case, BuiltinConnector(case)
         self.simulator, self.description = self.connector.simulator, self.connector.description
-        self.balances = Balances(case, self.simulator.topology)
+        self.balances = LinearBalances(case, self.simulator.topology)
         self.handles = tuple(handle for handle in self.description.variables if handle in tie_order(self.balances))
         """The bypasses and utility duties."""
         self.constant_heats = all(medium.constant for medium in self.simulator.media.values())

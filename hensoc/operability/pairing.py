@@ -11,8 +11,8 @@ import pyomo.environ as pyo
 from scipy.optimize import linear_sum_assignment
 
 from hensoc.errors import InputError, suggest
-from hensoc.network.arrays import Flags, Floats
-from hensoc.network.pyomo_solvers import solve
+from hensoc.numerics.arrays import Flags, Floats
+from hensoc.numerics.pyomo_solvers import solve
 
 Criterion = Literal["relative-order", "opposing-effects", "decoupling"]
 DEFAULT_PREFERENCE: tuple[Criterion, ...] = ("relative-order", "opposing-effects", "decoupling")

@@ -7,7 +7,7 @@ import highspy
 import numpy as np
 from scipy.optimize import linprog
 
-from hensoc.network.arrays import Flags, Floats
+from hensoc.numerics.arrays import Flags, Floats
 from hensoc.operability.vertices import FEASIBLE, Programme, Vertex, optimal_vertex
 
 # Parameters run from 0 to 1. A region narrower than this is a border, not a region.

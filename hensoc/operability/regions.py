@@ -7,7 +7,7 @@ import numpy as np
 
 from hensoc import units
 from hensoc.errors import InputError, suggest
-from hensoc.network.arrays import Floats
+from hensoc.numerics.arrays import Floats
 from hensoc.operability.operation import Operation, Operator, active_set
 from hensoc.operability.parametric import CriticalRegion, ParametricProgramme, Polytope, explore
 from hensoc.operability.split_range import ActiveSet

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from hensoc.connectors.builtin import BuiltinConnector
-from hensoc.network.arrays import Floats
+from hensoc.numerics.arrays import Floats
 from hensoc.operability.controllability import Controllability
-from hensoc.soc.optimum import descend, find_optimum
-from hensoc.soc.problem import Problem
+from hensoc.soc.design.optimum import descend, find_optimum
+from hensoc.soc.design.problem import ControlProblem
 
 MOST_SEARCHED_HANDLES = 24
 """With more free handles than this, a search at every point of the range takes minutes.
@@ -26,7 +26,7 @@ class Search:
         if layout.holders_clash:
             targets = [replace(target, holder=None) for target in targets]
         view.description = replace(connector.description, targets=tuple(targets))
-        self._problem = Problem(view)
+        self._problem = ControlProblem(view)
         constant = all(medium.constant for medium in connector.simulator.media.values())
         self.quick = len(self._problem.handles.names) <= MOST_SEARCHED_HANDLES // (1 if constant else 3)
         self._nominal = find_optimum(self._problem, {}, 1, restarts=4 if self.quick else 0).positions[0]

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import pyomo.environ as pyo
 
-from hensoc.network.pyomo_solvers import solve
+from hensoc.numerics.pyomo_solvers import solve
 from hensoc.operability.structure import Bound
 
 # A handle or limited variable, and the bound that it stands at.

@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from hensoc.network.arrays import Floats
+from hensoc.numerics.arrays import Floats
 
 # Rows and unknowns are scaled to kelvin.
 FEASIBLE = 1e-8

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from hensoc.connectors.base import Description
-from hensoc.network.arrays import Floats
+from hensoc.numerics.arrays import Floats
 from hensoc.operability.parametric import Polytope
 
 

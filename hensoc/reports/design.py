@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from hensoc.case.schema import Case
 from hensoc.connectors.builtin import BuiltinConnector
-from hensoc.network.schema import Case
 from hensoc.reports.design_figures import MOST_CURVES, comparison_figure, distribution_figure, sensor_figure
 from hensoc.reports.design_summary import (
     basis_of,
@@ -16,12 +16,12 @@ from hensoc.reports.design_summary import (
 from hensoc.reports.figures import COLD, HOT, MUTED, WARNING, new_figure, to_svg
 from hensoc.reports.law_blocks import constraint_blocks, equation_blocks, sensor_blocks
 from hensoc.reports.numbers import percent, quantity
-from hensoc.reports.page import Block, Fact, Figure, Section, Table, render_page
+from hensoc.reports.page import Block, Fact, Figure, ReportTable, Section, render_page
 from hensoc.reports.point import network_section
-from hensoc.soc.campaign import Design
-from hensoc.soc.operating_point import optimize_point
-from hensoc.soc.optimum import active_constraints
-from hensoc.soc.validation import STEPS, VIOLATED_BEYOND
+from hensoc.soc.design.campaign import Design
+from hensoc.soc.design.operating_point import optimize_point
+from hensoc.soc.design.optimum import active_constraints
+from hensoc.soc.design.validation import STEPS, VIOLATED_BEYOND
 
 
 def design_report(case: Case, design: Design) -> str:
@@ -80,7 +80,7 @@ def _loss_blocks(design: Design) -> list[Block]:
         else "Calls are those that fit and tune a method, beyond the optima that all of them share."
     )
     header, rows = methods_table(design)
-    blocks: list[Block] = [Table(header, rows, caption, [[row[0] for row in rows].index(design.model.method)])]
+    blocks: list[Block] = [ReportTable(header, rows, caption, [[row[0] for row in rows].index(design.model.method)])]
     if len(design.compared) > MOST_CURVES:
         blocks.append(comparison_figure(design))
     blocks.append(distribution_figure(design))
@@ -95,13 +95,15 @@ def _sensor_sections(design: Design) -> list[Section]:
         caption = f"The default method, before refinement, on {basis_of(design, curve[0].performance)}."
         if cut := [str(len(x.sensors)) for x in curve if x.proven is False]:
             caption += f" For {', '.join(cut)} sensors the search was cut short, so a better set may exist."
-        sections.append(Section("Fewer sensors", [sensor_figure(design), Table(*sensor_curve_table(design), caption)]))
+        sections.append(
+            Section("Fewer sensors", [sensor_figure(design), ReportTable(*sensor_curve_table(design), caption)])
+        )
     if checked := next((x.validation for x in design.model.fallbacks.values()), None):
         caption = (
             f"The law that takes over when one sensor is lost, on {basis_of(design, checked)}. "
             "Where the other sensors cannot beat constant handles, the fallback is those."
         )
-        sections.append(Section("If a sensor fails", [Table(*fallbacks_table(design), caption)]))
+        sections.append(Section("If a sensor fails", [ReportTable(*fallbacks_table(design), caption)]))
     return sections
 
 
@@ -131,8 +133,10 @@ def _range_blocks(design: Design) -> list[Block]:
     more = f" The {len(rows) - 10} rarest sets are left out." if len(rows) > 10 else ""
     return [
         *blocks,
-        Table(("active at the optimum", "share"), rows[:10], f"The sets of active constraints.{more}"),
-        Table(("disturbance", "from", "to", "unit"), ranges, "The range that the model was trained and validated on."),
+        ReportTable(("active at the optimum", "share"), rows[:10], f"The sets of active constraints.{more}"),
+        ReportTable(
+            ("disturbance", "from", "to", "unit"), ranges, "The range that the model was trained and validated on."
+        ),
     ]
 
 

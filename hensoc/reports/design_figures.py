@@ -4,8 +4,8 @@ import numpy as np
 
 from hensoc.reports.figures import COLD, HOT, MUTED, WARNING, log_scale, new_figure, to_svg
 from hensoc.reports.page import Figure
-from hensoc.soc.campaign import Design
-from hensoc.soc.model import Performance
+from hensoc.soc.design.campaign import Design
+from hensoc.soc.law.model import Performance
 
 MOST_CURVES = 6
 

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
+from hensoc.case.schema import Case
 from hensoc.files import write_atomic
-from hensoc.network.schema import Case
 from hensoc.reports.design import design_report
-from hensoc.soc.campaign import Design
-from hensoc.soc.sample_file import write_samples
+from hensoc.soc.design.campaign import Design
+from hensoc.soc.design.sample_file import write_samples
 
 
 def write_design(folder: Path, case: Case, design: Design) -> list[Path]:

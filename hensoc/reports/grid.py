@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Iterable, Mapping
 from itertools import accumulate, product
 
-from hensoc.network.schema import Case
+from hensoc.case.schema import Case
 from hensoc.reports.drawing import GREY, INK, Anchor, Box, Drawing, shortened, text_width
 from hensoc.reports.figures import COLD, GOOD, HOT, PALETTE
 from hensoc.reports.grid_layout import Mark, grid_layout

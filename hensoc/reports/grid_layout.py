@@ -4,7 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Literal
 
-from hensoc.network.schema import Case
+from hensoc.case.schema import Case
 
 
 @dataclass(eq=False)

@@ -3,13 +3,13 @@
 from pathlib import Path
 
 from hensoc.files import write_atomic
-from hensoc.plantdata.fitting.fit import Fit
+from hensoc.monitoring.fitting.fit import Fit
 from hensoc.reports import plant_data
 from hensoc.reports.figures import COLD, HOT, MUTED, new_figure, to_svg
 from hensoc.reports.history_plots import MOST_DOTS, label_time, moments
 from hensoc.reports.law_blocks import constraint_blocks, equation_blocks, sensor_blocks
 from hensoc.reports.numbers import number, quantity
-from hensoc.reports.page import Fact, Figure, Section, Table, render_page
+from hensoc.reports.page import Fact, Figure, ReportTable, Section, render_page
 
 _MOST_PANELS = 8
 
@@ -35,7 +35,7 @@ def fit_report(result: Fit) -> str:
         "scatter the "
         "dots; the slope allows for them. The model itself was then fitted to all moves."
     )
-    left_out = [Table(*plant_data.left_out_table(history))] if history.left_out else []
+    left_out = [ReportTable(*plant_data.left_out_table(history))] if history.left_out else []
     sections = [
         Section(
             "Where the handles were",

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-from hensoc.network.arrays import Indices
-from hensoc.plantdata.history import History
+from hensoc.monitoring.history import History
+from hensoc.numerics.arrays import Indices
 
 MOST_DOTS = 1500
 """In one plot. More would only make the page heavy."""

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from hensoc.reports.numbers import number
-from hensoc.reports.page import Block, Code, Details, Table
-from hensoc.soc.estimators import JaeschkeTemperatures
-from hensoc.soc.law import Law
-from hensoc.soc.model import Model
-from hensoc.soc.polynomial import Polynomial, pairs
+from hensoc.reports.page import Block, Code, Details, ReportTable
+from hensoc.soc.law.control_law import Law
+from hensoc.soc.law.estimators import JaeschkeTemperatures
+from hensoc.soc.law.model import Model
+from hensoc.soc.law.polynomial import Polynomial, pairs
 
 _MOST_TERMS = 24
 
@@ -19,13 +19,13 @@ def sensor_blocks(model: Model) -> list[Block]:
     rows = [[place.get(x.name), x.name, x.variable, x.unit, x.noise, x.low, x.high] for x in model.sensors]
     header = ("", "sensor", "reads", "unit", "noise", "trained from", "to")
     positions = f"Each step also needs the present positions of {', '.join(model.law.handles.names)}."
-    return [Table(header, rows), positions] if rows else [positions]
+    return [ReportTable(header, rows), positions] if rows else [positions]
 
 
 def equation_blocks(model: Model) -> list[Block]:
     law = model.law
     if law.anchor is not None and not law.sensors:
-        return [Table(("handle", "held at"), list(zip(law.handles.names, law.anchor.tolist(), strict=True)))]
+        return [ReportTable(("handle", "held at"), list(zip(law.handles.names, law.anchor.tolist(), strict=True)))]
     blocks: list[Block] = [
         "Each CV is how far its handle stands above the position that the law wants, in the handle's own unit, so it "
         f"is zero at the optimum. One step moves the handles by {law.damping:g} × CV the other way, within their rate "
@@ -52,7 +52,7 @@ def equation_blocks(model: Model) -> list[Block]:
         Code("\n\n".join(lines)),
         Details(
             "Centres and scales",
-            [Table(("", "sensor", "centre", "scale"), [[f"z{i + 1}", *row] for i, row in enumerate(scaling)])],
+            [ReportTable(("", "sensor", "centre", "scale"), [[f"z{i + 1}", *row] for i, row in enumerate(scaling)])],
         ),
     ]
 
@@ -69,7 +69,7 @@ def _jaeschke_blocks(law: Law, rule: JaeschkeTemperatures) -> list[Block]:
         "A branch's Jäschke temperature TJ is the sum of price × a over its exchangers, with "
         "a = (θ − θ before)(θ + θ before − the earlier a)/(θ of the other stream − θ before), and θ = T − feed.",
         Code("\n\n".join(_equation(name, row, terms) for name, row in zip(law.cv_names, rows, strict=True))),
-        Table(("branch", "feed", "after the exchanger", "the other stream's inlet", "price"), stages),
+        ReportTable(("branch", "feed", "after the exchanger", "the other stream's inlet", "price"), stages),
     ]
 
 
@@ -89,4 +89,4 @@ def constraint_blocks(law: Law) -> list[Block]:
         for x in law.constraints
     ]
     caption = "For a held target the variable is its holder, and the margin is in the target's unit."
-    return [Table(("constraint", "side", "bound", "level", "margin"), rows, caption)] if rows else []
+    return [ReportTable(("constraint", "side", "bound", "level", "margin"), rows, caption)] if rows else []

@@ -5,16 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
+from hensoc.dynamics.closed_loop import LoopRun
+from hensoc.dynamics.scenario import scenario_text
+from hensoc.dynamics.verdict import Check
 from hensoc.files import write_atomic
-from hensoc.network.arrays import Floats
-from hensoc.operability.dynamics.closed_loop import LoopRun
-from hensoc.operability.dynamics.scenario import scenario_text
-from hensoc.operability.dynamics.verdict import Check
-from hensoc.plantdata.csv_writer import write_csv
+from hensoc.numerics.arrays import Floats
 from hensoc.reports import loop_plots as plots
 from hensoc.reports import loop_summary as summary
 from hensoc.reports.numbers import number, quantity
-from hensoc.reports.page import Block, Code, Details, Fact, Section, Table, render_page
+from hensoc.reports.page import Block, Code, Details, Fact, ReportTable, Section, render_page
+from hensoc.tables.csv_writer import write_csv
 
 _MOST_DOUBTS = 200
 
@@ -68,7 +68,7 @@ def loop_report(run: LoopRun, checks: Sequence[Check]) -> str:
 
 
 def _table(rows: summary.Rows, marked: Sequence[bool] = (), caption: str = "") -> list[Block]:
-    return [Table(*rows, caption, np.flatnonzero(marked).tolist())] if rows[1] else []
+    return [ReportTable(*rows, caption, np.flatnonzero(marked).tolist())] if rows[1] else []
 
 
 def _facts(run: LoopRun) -> list[Fact]:

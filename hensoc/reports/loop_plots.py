@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from hensoc import units
-from hensoc.network.arrays import Floats
-from hensoc.operability.dynamics.closed_loop import LoopRun
+from hensoc.dynamics.closed_loop import LoopRun
+from hensoc.numerics.arrays import Floats
 from hensoc.reports.figures import COLD, HOT, MUTED, PALETTE, WARNING, log_scale, new_figure, to_svg
 from hensoc.reports.loop_summary import loss_unit, quality_of
 from hensoc.reports.page import Figure

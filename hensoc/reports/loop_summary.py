@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from itertools import groupby
 from typing import Any
 
+from hensoc.dynamics.closed_loop import LoopRun
+from hensoc.dynamics.reference_optimum import QUIET_BAND
+from hensoc.dynamics.running import Call
+from hensoc.dynamics.verdict import Check, Phase
 from hensoc.errors import listing
-from hensoc.operability.dynamics.closed_loop import LoopRun
-from hensoc.operability.dynamics.running import Call
-from hensoc.operability.dynamics.verdict import Check, Phase
-from hensoc.operability.dynamics.yardstick import QUIET_BAND
 from hensoc.reports.numbers import number, percent, quantity
 
 Rows = tuple[list[str], list[list[Any]]]

@@ -6,13 +6,13 @@ from pathlib import Path
 from hensoc.files import write_atomic
 from hensoc.operability.analysis import Operability
 from hensoc.operability.loop_list import loop_list
-from hensoc.plantdata.csv_writer import write_csv
 from hensoc.reports.grid import grid_diagram
 from hensoc.reports.operability_data import loop_columns
 from hensoc.reports.operability_map import region_map
 from hensoc.reports.operability_sections import REGIONS, ranking_table, sections
 from hensoc.reports.operability_words import answer, index_text, notices
 from hensoc.reports.page import Fact, Figure, Section, render_page
+from hensoc.tables.csv_writer import write_csv
 
 
 def write_operability(folder: Path, result: Operability) -> list[Path]:

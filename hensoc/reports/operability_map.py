@@ -6,7 +6,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgb
 from matplotlib.patches import Patch, Polygon
 
-from hensoc.network.arrays import Floats
+from hensoc.numerics.arrays import Floats
 from hensoc.operability.analysis import OptimalOperation
 from hensoc.operability.regions import RegionMap, area, outline
 from hensoc.reports.drawing import INK, shortened

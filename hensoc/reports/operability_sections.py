@@ -18,7 +18,7 @@ from hensoc.reports.operability_words import (
     saturations,
     served_share,
 )
-from hensoc.reports.page import Block, Details, Section, Table
+from hensoc.reports.page import Block, Details, ReportTable, Section
 
 LOOPS, REGIONS = "Loops", "Active-constraint regions"
 _ROWS_SHOWN = 10
@@ -42,7 +42,7 @@ def sections(result: Operability) -> list[Section]:
     return [*found, Section("Degrees of freedom", _freedom(result.controllability))]
 
 
-def ranking_table(results: Sequence[Operability]) -> Table:
+def ranking_table(results: Sequence[Operability]) -> ReportTable:
     header = ["rank", "case", "targets unheld", "relative order sum", "targets", "opposing effects", "decoupling index"]
     rows = []
     for place, result in ranked(results):
@@ -56,17 +56,17 @@ def ranking_table(results: Sequence[Operability]) -> Table:
             ]
         )
     caption = f"Ranked by targets unheld, then {', '.join(results[0].preference)}, then more subnetworks"
-    return Table([*header, "subnetworks", "flexibility index"], rows, caption)
+    return ReportTable([*header, "subnetworks", "flexibility index"], rows, caption)
 
 
-def _folded(table: Table, noun: str) -> list[Block]:
+def _folded(table: ReportTable, noun: str) -> list[Block]:
     """A long table's first rows, with more of them to unfold."""
     rest = table.rows[_ROWS_SHOWN:]
     if not rest:
         return [table]
-    more = Table(table.header, rest[:_ROWS_FOLDED])
+    more = ReportTable(table.header, rest[:_ROWS_FOLDED])
     return [
-        Table(table.header, table.rows[:_ROWS_SHOWN], table.caption),
+        ReportTable(table.header, table.rows[:_ROWS_SHOWN], table.caption),
         f"{len(rest):,} more {noun} follow; --json lists them all.",
         Details(f"The next {len(more.rows):,}", [more]),
     ]
@@ -91,13 +91,13 @@ def _loops(result: Operability, operation: OptimalOperation, design: LoopDesign)
     if rows:
         header = ["controller", "measures", "set point", "action", "role", "handle", "output", "handle moves"]
         blocks += [
-            Table([*header, "selector"], rows, "Loop list"),
+            ReportTable([*header, "selector"], rows, "Loop list"),
             "Direct action raises the output when the measurement rises. A bypass's position is the share of the "
             "flow that goes around its exchanger.",
         ]
     if structure.parked:
         parked = [[name, position(name, value)] for name, value in structure.parked.items()]
-        blocks.append(Table(["handle", "position"], parked, "Handles that no loop moves"))
+        blocks.append(ReportTable(["handle", "position"], parked, "Handles that no loop moves"))
     if any(name.rpartition(".")[0] in result.case.splits for name in structure.parked):
         blocks.append("Splits stand at their nominal optimum. hensoc design gives the CVs that keep them optimal.")
     if holders := changed_holders(result):
@@ -120,7 +120,7 @@ def _optima(result: Operability, operation: OptimalOperation) -> list[Block]:
             cells += [round(optimum.values[name], 4), bounds]
         rows.append([name, operation.units[name], *cells])
     header = ["variable", "unit", *(text for name, _ in shown for text in (name, "at"))]
-    blocks: list[Block] = [Table(header, rows)]
+    blocks: list[Block] = [ReportTable(header, rows)]
     for name, optimum in shown:
         if limits := [entry for entry in optimum.active if entry[0] not in operation.handles]:
             blocks.append(f"Active limits, {name}: {saturations(limits)}.")
@@ -158,7 +158,7 @@ def _regions(operation: OptimalOperation) -> list[Block]:
         texts = [saturations(part) or "none" for part in change] + [""] * (not brief and not index)
         rows.append([index + 1, share, *texts, "with care" if index in indirect else index in served])
     columns = ["also active" if always else "active"] if brief else ["active, beyond region 1", "no longer active"]
-    return [*blocks, *_folded(Table(["region", "share", *columns, "loops optimal"], rows), "regions")]
+    return [*blocks, *_folded(ReportTable(["region", "share", *columns, "loops optimal"], rows), "regions")]
 
 
 def _flexibility(operation: OptimalOperation) -> list[Block]:
@@ -175,7 +175,7 @@ def _flexibility(operation: OptimalOperation) -> list[Block]:
     if flexibility.conflict is None:
         return [text, "Nothing failed as far as the range was scaled."]
     rows = [[name, value, operation.units[name]] for name, value in flexibility.point.items()]
-    point = Table(["variable", "value", "unit"], rows, "The point that limits it")
+    point = ReportTable(["variable", "value", "unit"], rows, "The point that limits it")
     return [
         text,
         f"{'Beyond that' if flexibility.index else 'Even there'}, {conflict_text(flexibility.conflict)}.",
@@ -199,7 +199,7 @@ def _split_ranges(operation: OptimalOperation, design: LoopDesign) -> list[Block
         if design.verdict.ranges != design.optimal:
             blocks.append("The loop list uses other pairs, since their gains keep their sign in more of the range.")
         links = [[saturations([a]), saturations([b])] for a, b in design.optimal.secondaries.items()]
-        blocks += [Table(["when", "takes over, from its rest"], links, "By integer programme")] if links else []
+        blocks += [ReportTable(["when", "takes over, from its rest"], links, "By integer programme")] if links else []
     if not design.protections:
         return [*blocks, "By directional effects, no saturated handle can relieve another."]
     cheapest = {protection.primary: protection for protection in reversed(design.protections)}
@@ -214,9 +214,9 @@ def _split_ranges(operation: OptimalOperation, design: LoopDesign) -> list[Block
     return blocks
 
 
-def _protection_table(protections: Sequence[Protection], caption: str) -> Table:
+def _protection_table(protections: Sequence[Protection], caption: str) -> ReportTable:
     rows = [[saturations([p.primary]), saturations([p.secondary]), p.signs, p.kind] for p in protections]
-    return Table(["when", "can take over, from its rest", "product of signs", "type"], rows, caption)
+    return ReportTable(["when", "can take over, from its rest", "product of signs", "type"], rows, caption)
 
 
 def _pairing(result: Operability) -> list[Block]:
@@ -238,8 +238,8 @@ def _pairing(result: Operability) -> list[Block]:
         f"{len(rows)}), {counted(pairing.opposing_effects, 'loop')} with parallel opposing effects, decoupling index "
         f"{pairing.decoupling_index:.2f}. It takes no account of cost or saturation."
         + ("" if pairing.proven else " The search stopped before it had ruled out a better pairing."),
-        Table(["target", "handle", "relative order", "opposing effects"], rows),
-        Details("All relative orders; ± marks opposing effects", [Table(["handle", *influences.targets], every)]),
+        ReportTable(["target", "handle", "relative order", "opposing effects"], rows),
+        Details("All relative orders; ± marks opposing effects", [ReportTable(["handle", *influences.targets], every)]),
     ]
 
 
@@ -255,4 +255,4 @@ def _freedom(layout: Controllability) -> list[Block]:
         ["subnetworks", len(layout.subnetworks), groups(layout.subnetworks)],
         ["targets that cannot be held", len(layout.unheld), listing(layout.unheld)],
     ]
-    return [Table(["", "count", "which"], rows)]
+    return [ReportTable(["", "count", "which"], rows)]

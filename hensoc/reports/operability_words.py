@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable
 
 from hensoc.errors import listing
-from hensoc.network.topology import build_topology, handle_of
+from hensoc.flowsheet.topology import build_topology, handle_of
 from hensoc.operability.analysis import Operability, OptimalOperation, Optimum, unsized
 from hensoc.operability.flexibility import Flexibility
 from hensoc.operability.operation import Conflict

@@ -20,7 +20,7 @@ class Fact:
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     """Floats are formatted and aligned, and None is blank. `highlight` holds the numbers of rows that stand out."""
 
     header: Sequence[str]
@@ -57,7 +57,7 @@ class Details:
     blocks: Sequence["Block"]
 
 
-Block = str | Table | Figure | Notice | Code | Details
+Block = str | ReportTable | Figure | Notice | Code | Details
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ def render_page(
     )
 
 
-def _numeric_columns(table: Table) -> list[bool]:
+def _numeric_columns(table: ReportTable) -> list[bool]:
     def numeric(value: Any) -> bool:
         if isinstance(value, str):
             return value.replace(",", "").replace(".", "").removeprefix("-").removesuffix(" %").isdigit()

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hensoc.errors import listing
-from hensoc.plantdata.history import History
+from hensoc.monitoring.history import History
 from hensoc.reports.numbers import number, quantity
 
 if TYPE_CHECKING:
-    from hensoc.plantdata.calibration import Calibration
-    from hensoc.plantdata.fitting.fit import Fit
-    from hensoc.plantdata.reconciliation.result import Reconciliation, Suspect
+    from hensoc.monitoring.calibration import Calibration
+    from hensoc.monitoring.fitting.fit import Fit
+    from hensoc.monitoring.reconciliation.result import Reconciliation, Suspect
 
 Rows = tuple[tuple[str, ...], list[list[Any]]]
 

@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
+from hensoc.case.schema import Case
 from hensoc.connectors.base import Description
-from hensoc.network.schema import Case
 from hensoc.reports.numbers import quantity
-from hensoc.soc.operating_point import OperatingPoint
-from hensoc.soc.problem import difference_unit
+from hensoc.soc.design.operating_point import OperatingPoint
+from hensoc.soc.design.problem import difference_unit
 
 Rows = tuple[str, Sequence[str], list[list[Any]]]
 

@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from hensoc.case.loading import write_case
 from hensoc.errors import listing
 from hensoc.files import write_atomic
-from hensoc.network.case import write_case
-from hensoc.plantdata.calibration import Calibration, Hindsight
-from hensoc.plantdata.csv_writer import write_csv
-from hensoc.plantdata.history import History
-from hensoc.plantdata.reconciliation.result import Reconciliation, Series
+from hensoc.monitoring.calibration import Calibration, Hindsight
+from hensoc.monitoring.history import History
+from hensoc.monitoring.reconciliation.result import Reconciliation, Series
 from hensoc.reports import plant_data
 from hensoc.reports.figures import COLD, HOT, MUTED, new_figure, to_svg
 from hensoc.reports.grid import grid_diagram
 from hensoc.reports.history_plots import MOST_DOTS, label_time, moments
 from hensoc.reports.numbers import number, quantity
-from hensoc.reports.page import Block, Details, Fact, Figure, Section, Table, render_page
+from hensoc.reports.page import Block, Details, Fact, Figure, ReportTable, Section, render_page
+from hensoc.tables.csv_writer import write_csv
 
 _MOST_PANELS = 36
 
@@ -89,7 +89,7 @@ def reconciliation_report(result: Reconciliation, calibration: Calibration) -> s
         )
     if result.series and calibration.fouling:
         caption = "Dots are single rows and the line is their running median. UA also rises and falls with the flows."
-        table = Table(*plant_data.fouling_table(calibration), "UA, kW/K")
+        table = ReportTable(*plant_data.fouling_table(calibration), "UA, kW/K")
         sections.append(
             Section("Fouling", [Figure(_fouling_plot(history, result.series, calibration), caption), table])
         )
@@ -101,18 +101,22 @@ def reconciliation_report(result: Reconciliation, calibration: Calibration) -> s
         )
     if calibration.case and (ranges := calibration.case.disturbances):
         rows = [[name, *ends, result.units.get(name, "")] for name, ends in ranges.items()]
-        table = Table(("disturbance", "from", "to", "unit"), rows)
+        table = ReportTable(("disturbance", "from", "to", "unit"), rows)
         sections.append(
             Section("Calibrated case", ["calibrated.toml is ready for hensoc design.", *calibration.notes, table])
         )
     suspects = [index for index, name in enumerate(result.sensors) if name in result.suspects]
     explanation = "A sensor without a least bias is checked by no other: its error passes straight into the values."
-    sections.append(Section("Sensors", [explanation, Table(*plant_data.sensors_table(result), highlight=suspects)]))
-    values: list[Block] = [Details("All values, ± one standard deviation", [Table(*plant_data.values_table(result))])]
+    sections.append(
+        Section("Sensors", [explanation, ReportTable(*plant_data.sensors_table(result), highlight=suspects)])
+    )
+    values: list[Block] = [
+        Details("All values, ± one standard deviation", [ReportTable(*plant_data.values_table(result))])
+    ]
     if result.undetermined:
         values.append(f"The readings do not determine {', '.join(result.undetermined)}.")
     sections.append(Section("Values", values))
-    left_out = [Table(*plant_data.left_out_table(history))] if history.left_out else ["No reading was left out."]
+    left_out = [ReportTable(*plant_data.left_out_table(history))] if history.left_out else ["No reading was left out."]
     sections.append(Section("What was left out or assumed", [*left_out, *result.notes]))
     notices = [
         *result.warnings,

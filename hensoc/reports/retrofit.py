@@ -3,21 +3,21 @@
 from collections.abc import Mapping
 from pathlib import Path
 
+from hensoc.case.loading import write_case
+from hensoc.case.schema import Case
 from hensoc.files import write_atomic
-from hensoc.integration.retrofit.model import Model, present_model
-from hensoc.integration.retrofit.plans import Plan
-from hensoc.integration.retrofit.study import RetrofitStudy
-from hensoc.integration.wasteheat.study import WasteHeat
-from hensoc.network.case import write_case
-from hensoc.network.schema import Case
-from hensoc.plantdata.csv_writer import write_csv
 from hensoc.reports import retrofit_tables as tables
 from hensoc.reports.figures import COLD, GOOD, MUTED, WARNING, new_figure, to_svg
 from hensoc.reports.grid import grid_diagram
 from hensoc.reports.numbers import number, quantity
-from hensoc.reports.page import Block, Code, Details, Fact, Figure, Section, Table, render_page
+from hensoc.reports.page import Block, Code, Details, Fact, Figure, ReportTable, Section, render_page
 from hensoc.reports.stream_matrix import stream_matrix
 from hensoc.reports.thermodynamic_grid import Height, thermodynamic_grid
+from hensoc.retrofit.model import DutyModel, present_model
+from hensoc.retrofit.plans import Plan
+from hensoc.retrofit.retrofit_study import RetrofitStudy
+from hensoc.retrofit.waste_heat.utility_raising import WasteHeat
+from hensoc.tables.csv_writer import write_csv
 
 _SHOWN, _FOLDED = 12, 300
 _PLACEMENTS = "HI and HO put the match at the cooler's inlet or outlet; CI and CO at the heater's inlet or outlet."
@@ -64,7 +64,7 @@ def retrofit_page(study: RetrofitStudy) -> str:
 
 
 def _shifted_grid(
-    study: RetrofitStudy, case: Case, model: Model, values: Mapping[str, float], height: Height
+    study: RetrofitStudy, case: Case, model: DutyModel, values: Mapping[str, float], height: Height
 ) -> Figure:
     pinches = [crossing.pinch.shifted for crossing in study.diagnosis.cross_pinch]
     caption = (
@@ -145,5 +145,7 @@ def _waste_heat_blocks(made: WasteHeat) -> list[Block]:
             for period, duties in each.periods.items()
             for cooler, duty in duties.items()
         ]
-        blocks.append(Details(f"{each.kind.capitalize()}: {tables.arrangement_text(each)}", [Table(header, rows)]))
+        blocks.append(
+            Details(f"{each.kind.capitalize()}: {tables.arrangement_text(each)}", [ReportTable(header, rows)])
+        )
     return blocks

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 
-from hensoc.integration.retrofit.model import present_model
-from hensoc.integration.retrofit.paths import HeatPath
-from hensoc.integration.retrofit.plans import Plan
-from hensoc.integration.retrofit.study import RetrofitStudy
-from hensoc.integration.wasteheat.study import Arrangement, WasteHeat
 from hensoc.reports.numbers import number, quantity
-from hensoc.reports.page import Table
+from hensoc.reports.page import ReportTable
 from hensoc.reports.target_tables import pinch_text
+from hensoc.retrofit.model import present_model
+from hensoc.retrofit.paths import HeatPath
+from hensoc.retrofit.plans import Plan
+from hensoc.retrofit.retrofit_study import RetrofitStudy
+from hensoc.retrofit.waste_heat.utility_raising import Arrangement, WasteHeat
 
 _MONEY = ("capital", "saving a year", "payback, years")
 
@@ -28,7 +28,7 @@ def retrofit_answer(study: RetrofitStudy) -> str:
     return text + (f" Plan {richest + 1} earns most: it {_achievement(study.plans[richest])}." if richest else "")
 
 
-def exchanger_table(study: RetrofitStudy) -> Table:
+def exchanger_table(study: RetrofitStudy) -> ReportTable:
     plant, diagnosis = study.plant, study.diagnosis
     model = present_model(plant, plant.period)
     x = model.point(plant.present.values)
@@ -44,13 +44,13 @@ def exchanger_table(study: RetrofitStudy) -> Table:
     rows += [(name, *[None] * 6, *(heat[name] for heat in crossings), "") for name in mixers]
     across = (f"across {pinch_text(crossing.pinch)}, kW" for crossing in diagnosis.cross_pinch)
     header = ("unit", "hot", "cold", "duty, kW", "area, m²", "hot end, K", "cold end, K", *across, "network pinch")
-    return Table(header, rows, "Units", [index for index, row in enumerate(rows) if row[-1]])
+    return ReportTable(header, rows, "Units", [index for index, row in enumerate(rows) if row[-1]])
 
 
-def path_table(study: RetrofitStudy, most: int) -> Table:
+def path_table(study: RetrofitStudy, most: int) -> ReportTable:
     rows = [(_route(path), _limit(path), *_outcome(path)) for path in study.paths[:most]]
     header = ("path", "exchangers allow, kW", "heat, kW", "limited by", "added area, m²", *_MONEY)
-    return Table(header, rows, "Heat paths" + _cut(len(study.paths), most))
+    return ReportTable(header, rows, "Heat paths" + _cut(len(study.paths), most))
 
 
 def path_columns(paths: Sequence[HeatPath]) -> dict[str, list[object]]:
@@ -61,19 +61,21 @@ def path_columns(paths: Sequence[HeatPath]) -> dict[str, list[object]]:
     return {heading: [row[index] for row in rows] for index, heading in enumerate(header)}
 
 
-def direct_match_table(study: RetrofitStudy, most: int) -> Table:
+def direct_match_table(study: RetrofitStudy, most: int) -> ReportTable:
     rows = [(m.path.cooler, m.path.heater, m.placement, *_outcome(m.path)) for m in study.direct_matches[:most]]
     header = ("cooler", "heater", "placement", "heat, kW", "limited by", "added area, m²", *_MONEY)
-    return Table(header, rows, "One new match beside a cooler and a heater" + _cut(len(study.direct_matches), most))
+    return ReportTable(
+        header, rows, "One new match beside a cooler and a heater" + _cut(len(study.direct_matches), most)
+    )
 
 
-def plan_table(study: RetrofitStudy) -> Table:
+def plan_table(study: RetrofitStudy) -> ReportTable:
     rows = [
         (rank, len(p.changes), *map(_rounded, (p.heat, sum(p.added_area.values()))), *_money(p), _whole(p.net_saving))
         for rank, p in enumerate(study.plans, 1)
     ]
     header = ("plan", "changes", "heat, kW", "added area, m²", *_MONEY, "net saving a year")
-    return Table(header, rows, "Plans", [] if study.most_profitable is None else [study.most_profitable])
+    return ReportTable(header, rows, "Plans", [] if study.most_profitable is None else [study.most_profitable])
 
 
 def waste_heat_answer(made: WasteHeat) -> str:
@@ -86,7 +88,7 @@ def waste_heat_answer(made: WasteHeat) -> str:
     )
 
 
-def waste_heat_table(made: WasteHeat) -> Table:
+def waste_heat_table(made: WasteHeat) -> ReportTable:
     rows = [
         (
             each.kind,
@@ -100,7 +102,7 @@ def waste_heat_table(made: WasteHeat) -> Table:
         for each in made.arrangements
     ]
     header = ("arrangement", "at the coolers", "heat, kW", "as water, kg/s", "area, m²", "capital")
-    return Table((*header, "revenue a year", "cooling saved", _MONEY[-1]), rows, "Utility from waste heat")
+    return ReportTable((*header, "revenue a year", "cooling saved", _MONEY[-1]), rows, "Utility from waste heat")
 
 
 def arrangement_text(arrangement: Arrangement) -> str:

@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 
-from hensoc.integration.retrofit.layout import units_on
-from hensoc.integration.retrofit.model import Model
+from hensoc.retrofit.layout import units_on
+from hensoc.retrofit.model import DutyModel
 
 _SEGMENT = ("stream", "capacity rate (kW/K)", "inlet (°C)", "outlet (°C)")
 _RESULTS = ("heater duty (kW)", "hot end less ΔTmin (K)", "cold end less ΔTmin (K)")
 
 
-def stream_matrix(model: Model, values: Mapping[str, float]) -> dict[str, list[object]]:
+def stream_matrix(model: DutyModel, values: Mapping[str, float]) -> dict[str, list[object]]:
     """The table's columns. Four rows describe the hot segments, then come the cold ones, and the coolers last."""
     x = model.point(values)[None]
     temperatures, rates, duties = model.temperatures(x)[0], model.rates(x)[0], x[0].round(6).tolist()

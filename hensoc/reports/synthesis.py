@@ -1,12 +1,12 @@
 """The report of a synthesis."""
 
-from hensoc.integration.synthesis.study import Synthesis
-from hensoc.integration.synthesis.verification import Network
 from hensoc.reports.figures import MUTED, new_figure, to_svg
 from hensoc.reports.grid import grid_diagram
 from hensoc.reports.numbers import number
-from hensoc.reports.page import Block, Details, Fact, Figure, Section, Table, render_page
+from hensoc.reports.page import Block, Details, Fact, Figure, ReportTable, Section, render_page
 from hensoc.reports.synthesis_tables import choice_table, cost_table, synthesis_answer, target_table, unit_table
+from hensoc.synthesis.synthesize import Synthesis
+from hensoc.synthesis.verification import Network
 
 
 def synthesis_report(synthesis: Synthesis, files: list[str]) -> str:
@@ -48,7 +48,7 @@ def synthesis_report(synthesis: Synthesis, files: list[str]) -> str:
         ),
     ]
     if steps := synthesis.found[0].steps:
-        sections.append(Section("Design steps", [Table(["Step", "What to do"], list(enumerate(steps, 1)))]))
+        sections.append(Section("Design steps", [ReportTable(["Step", "What to do"], list(enumerate(steps, 1)))]))
     if len(synthesis.history) > 2:
         sections.append(Section("Progress", [_history(synthesis)]))
     notices = ["The run was interrupted. This is the best network until then."] * synthesis.interrupted

@@ -1,9 +1,9 @@
 """A synthesis as a sentence and tables, for the terminal and the report alike."""
 
-from hensoc.integration.synthesis.study import Synthesis
-from hensoc.integration.synthesis.verification import Network
 from hensoc.reports.numbers import number, percent
-from hensoc.reports.page import Table
+from hensoc.reports.page import ReportTable
+from hensoc.synthesis.synthesize import Synthesis
+from hensoc.synthesis.verification import Network
 
 
 def synthesis_answer(synthesis: Synthesis) -> str:
@@ -19,7 +19,7 @@ def synthesis_answer(synthesis: Synthesis) -> str:
     return answer
 
 
-def unit_table(network: Network) -> Table:
+def unit_table(network: Network) -> ReportTable:
     several = len(network.periods) > 1
     duties = [f"{period}, kW" if several else "Duty, kW" for period in network.periods]
     holds = {stream.held_by: name for name, stream in network.case.streams.items()}
@@ -38,10 +38,10 @@ def unit_table(network: Network) -> Table:
         for unit in network.units
     ]
     header = ["Unit", "Hot", "Cold", *duties, "Area, m²", "Least approach, K", "Bypass", "Holds", "Capital a year"]
-    return Table(header, rows, "Exchangers, heaters and coolers")
+    return ReportTable(header, rows, "Exchangers, heaters and coolers")
 
 
-def cost_table(network: Network) -> Table:
+def cost_table(network: Network) -> ReportTable:
     total = network.total_annual_cost
     items = [
         (f"Fixed cost of {len(network.units)} units", network.fixed_cost),
@@ -53,10 +53,10 @@ def cost_table(network: Network) -> Table:
         ("Total", total),
     ]
     rows = [(item, round(cost), f"{100 * cost / total:.1f} %" if total > 0 else None) for item, cost in items]
-    return Table(["Item", "Cost a year", "Share"], rows, "Cost", highlight=[len(rows) - 1])
+    return ReportTable(["Item", "Cost a year", "Share"], rows, "Cost", highlight=[len(rows) - 1])
 
 
-def target_table(synthesis: Synthesis) -> Table:
+def target_table(synthesis: Synthesis) -> ReportTable:
     best, targets, cheapest = synthesis.best, synthesis.targets, synthesis.cost_target
     at = f"at {targets.problem.dtmin:g} K"
     items = [
@@ -76,10 +76,12 @@ def target_table(synthesis: Synthesis) -> Table:
         )
         for item, own, goal in items
     ]
-    return Table(["Target", "Network", "Target value", "Above target", "Share"], rows, "Distance from the targets")
+    return ReportTable(
+        ["Target", "Network", "Target value", "Above target", "Share"], rows, "Distance from the targets"
+    )
 
 
-def choice_table(synthesis: Synthesis, files: list[str]) -> Table:
+def choice_table(synthesis: Synthesis, files: list[str]) -> ReportTable:
     rows = []
     for file, found, measures in zip(files, synthesis.found, synthesis.controllability, strict=True):
         network = found.network
@@ -91,4 +93,4 @@ def choice_table(synthesis: Synthesis, files: list[str]) -> Table:
         rows.append(row if synthesis.method == "search" else (*row, found.origin))
     header = ["File", "Cost a year", "Units", "Splits", "Subnetworks", "Degrees of freedom", "Relative orders"]
     header += ["Opposing effects", "Decoupling index", *["Found by"] * (synthesis.method != "search")]
-    return Table(header, rows, "Distinct networks", highlight=[0])
+    return ReportTable(header, rows, "Distinct networks", highlight=[0])

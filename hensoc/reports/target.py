@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from hensoc.files import write_atomic
-from hensoc.integration.targeting.segments import Segments, composite_curve
-from hensoc.integration.targeting.study import TargetStudy
-from hensoc.integration.targeting.targets import PeriodTargets
-from hensoc.plantdata.csv_writer import write_csv
 from hensoc.reports.drawing import INK, shortened
 from hensoc.reports.figures import COLD, GOOD, HOT, MUTED, WARNING, new_figure, to_svg
 from hensoc.reports.numbers import number, quantity
 from hensoc.reports.page import Block, Details, Fact, Figure, Section, render_page
 from hensoc.reports.target_tables import pinches_text, problem_table, summary_tables, target_answer
+from hensoc.tables.csv_writer import write_csv
+from hensoc.targeting.segments import Segments, composite_curve
+from hensoc.targeting.target_study import TargetStudy
+from hensoc.targeting.targets import PeriodTargets
 
 _MOST_PERIODS_DRAWN = 12
 _CSV_HEADER = ("period", "from (shifted °C)", "to (shifted °C)", "surplus (kW)", "heat in (kW)", "heat out (kW)")

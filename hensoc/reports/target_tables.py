@@ -1,10 +1,10 @@
 """Pinch targets in words and tables, for the terminal and the report alike."""
 
 from hensoc.errors import listing
-from hensoc.integration.targeting.study import TargetStudy
-from hensoc.integration.targeting.targets import PeriodTargets, PinchTemperatures
 from hensoc.reports.numbers import number, percent, quantity
-from hensoc.reports.page import Table
+from hensoc.reports.page import ReportTable
+from hensoc.targeting.target_study import TargetStudy
+from hensoc.targeting.targets import PeriodTargets, PinchTemperatures
 
 _MOST_INTERVALS = 200
 
@@ -37,7 +37,7 @@ def pinches_text(study: TargetStudy, name: str) -> str:
     return f"{text}; a threshold problem" + ("" if limit is None else f" up to {quantity(limit, 'K', 4)}")
 
 
-def summary_tables(study: TargetStudy) -> list[Table]:
+def summary_tables(study: TargetStudy) -> list[ReportTable]:
     targets = study.targets
     energy = [
         (name, p.hot_utility, p.cold_utility, p.cascade.recovery, pinches_text(study, name), p.area, p.units)
@@ -48,22 +48,22 @@ def summary_tables(study: TargetStudy) -> list[Table]:
     costs = [("as given", *chosen)] if targets.total_annual_cost is not None else []
     costs += [("cheapest", *best)] if (best := study.tradeoff.best) else []
     return [
-        Table(header, energy, "Targets"),
+        ReportTable(header, energy, "Targets"),
         _utility_table(study),
-        Table(("", "ΔTmin, K", "utilities", "capital", "total"), costs, "Cost a year"),
+        ReportTable(("", "ΔTmin, K", "utilities", "capital", "total"), costs, "Cost a year"),
     ]
 
 
-def problem_table(name: str, period: PeriodTargets) -> Table:
+def problem_table(name: str, period: PeriodTargets) -> ReportTable:
     intervals = period.cascade.intervals
     cut = f", the first {_MOST_INTERVALS} of {len(intervals):,} intervals" if len(intervals) > _MOST_INTERVALS else ""
     rows = [[round(value, 7) for value in interval] for interval in intervals[:_MOST_INTERVALS]]
     dry = [index for index, interval in enumerate(intervals[:-1][:_MOST_INTERVALS]) if not interval.heat_out]
     header = ("from, shifted °C", "to, shifted °C", "surplus, kW", "heat in, kW", "heat out, kW")
-    return Table(header, rows, f"Problem table ({name}{cut})", dry)
+    return ReportTable(header, rows, f"Problem table ({name}{cut})", dry)
 
 
-def _utility_table(study: TargetStudy) -> Table:
+def _utility_table(study: TargetStudy) -> ReportTable:
     rows = []
     for name, period in study.targets.periods.items():
         for load in period.placement.loads:
@@ -72,6 +72,6 @@ def _utility_table(study: TargetStudy) -> Table:
             if load.furnace_efficiency is not None:
                 remark = f"fuel {quantity(load.purchased, 'kW')}, furnace efficiency {percent(load.furnace_efficiency)}"
             rows.append((name, load.level.name, ends, load.duty, load.cost, remark))
-    return Table(
+    return ReportTable(
         ("period", "utility", "temperature, °C", "duty, kW", "cost a year", ""), rows, "Utilities at least cost"
     )

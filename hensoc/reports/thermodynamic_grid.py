@@ -7,13 +7,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from hensoc.integration.retrofit.model import Model
-from hensoc.network.arrays import Floats
-from hensoc.network.schema import Case
+from hensoc.case.schema import Case
+from hensoc.numerics.arrays import Floats
 from hensoc.reports.drawing import GREY, INK, Drawing, shortened, text_width
 from hensoc.reports.figures import COLD, HOT, PALETTE
 from hensoc.reports.grid_layout import grid_layout
 from hensoc.reports.numbers import number
+from hensoc.retrofit.model import DutyModel
 
 Height = Literal["capacity rate", "duty"]
 
@@ -33,7 +33,7 @@ class _Bar(NamedTuple):
 
 
 def thermodynamic_grid(
-    case: Case, model: Model, values: Mapping[str, float], height: Height, pinches: Sequence[float] = ()
+    case: Case, model: DutyModel, values: Mapping[str, float], height: Height, pinches: Sequence[float] = ()
 ) -> str:
     """The network as an <svg> element. `pinches` are shifted as in the problem table."""
     x = model.point(values)[None]
@@ -55,7 +55,7 @@ def thermodynamic_grid(
     return picture.drawing.svg(f"Shifted retrofit thermodynamic grid diagram of {case.name}, with {height} as height")
 
 
-def _rows(case: Case, model: Model, x: Floats, height: Height) -> list[list[_Bar]]:
+def _rows(case: Case, model: DutyModel, x: Floats, height: Height) -> list[list[_Bar]]:
     """A row for each stream and branch. Hot streams are lowered by ΔTmin, so that a pinched end is a vertical line."""
     temperatures, rates, plant = model.temperatures(x)[0], model.rates(x)[0], model.plant
     rows: dict[int, list[_Bar]] = defaultdict(list)
@@ -73,7 +73,7 @@ def _rows(case: Case, model: Model, x: Floats, height: Height) -> list[list[_Bar
 
 
 class _Picture:
-    def __init__(self, model: Model, low: float, high: float, largest: float) -> None:
+    def __init__(self, model: DutyModel, low: float, high: float, largest: float) -> None:
         self.model, self.low, self.high, self.largest = model, low, high, largest
         self.drawing, self.y = Drawing(), 0.0
         self.edges: dict[tuple[int, bool], tuple[_Bar, float]] = {}

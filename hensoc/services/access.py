@@ -10,10 +10,10 @@ from typing import Any
 
 import grpc
 
+from hensoc.case.toml_input import read_toml
 from hensoc.connectors.channel import is_loopback
 from hensoc.errors import InputError, suggest
 from hensoc.files import read_bytes
-from hensoc.network.toml_input import read_toml
 from hensoc.services.refusals import Refusal
 
 CONTROL, ENGINEER = "control", "engineer"

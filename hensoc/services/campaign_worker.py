@@ -3,19 +3,19 @@
 from dataclasses import replace
 from pathlib import Path
 
+from hensoc.case.loading import parse_case
 from hensoc.connectors.base import Connector
 from hensoc.connectors.journal import JOURNAL_NAME
 from hensoc.files import write_atomic
-from hensoc.network.case import parse_case
 from hensoc.reports.design import design_report
 from hensoc.reports.design_summary import design_answer
 from hensoc.reports.numbers import quantity
 from hensoc.services.children import Header, Progress, serve_parent
 from hensoc.services.permitted import open_permitted
 from hensoc.services.settings import Permits
-from hensoc.soc.campaign import design
-from hensoc.soc.model import Model, Performance
-from hensoc.soc.succession import judge_candidate
+from hensoc.soc.design.campaign import design
+from hensoc.soc.design.model_comparison import judge_candidate
+from hensoc.soc.law.model import Model, Performance
 
 
 def _answer(header: Header, _: bytes, progress: Progress) -> tuple[Header, bytes]:

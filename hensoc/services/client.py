@@ -19,9 +19,9 @@ from numpy.typing import ArrayLike
 from hensoc.connectors import wire
 from hensoc.connectors.channel import MESSAGE_BYTES, Credentials, ServiceError, open_channel, service_error
 from hensoc.files import read_text
-from hensoc.network.arrays import Floats
-from hensoc.soc.answers import Answer, Answers
-from hensoc.soc.readings import Quality, Reading, Reason, rows_of
+from hensoc.numerics.arrays import Floats
+from hensoc.soc.law.answers import Answer, Answers
+from hensoc.soc.law.readings import Quality, Reading, Reason, rows_of
 from hensoc.v1 import campaigns_pb2, control_pb2, models_pb2, simulation_pb2, supervisor_pb2
 from hensoc.v1.campaigns_pb2_grpc import CampaignServiceStub
 from hensoc.v1.control_pb2_grpc import ControlServiceStub
@@ -290,7 +290,7 @@ def _case(case: CaseName) -> simulation_pb2.Case:
     path = Path(case)
     if isinstance(case, str) and path.stem == case and not path.is_file():
         return simulation_pb2.Case(example=case)
-    from hensoc.network.case import case_text, load_case
+    from hensoc.case.loading import case_text, load_case
 
     # Read here, so that errors name the file and the case takes the file's name.
     return simulation_pb2.Case(toml=case_text(load_case(path)))

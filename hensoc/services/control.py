@@ -1,4 +1,4 @@
-"""ControlService: between messages and the rules of soc/instants.py."""
+"""ControlService: between messages and the rules of soc/law/instants.py."""
 
 import functools
 import time
@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sized
 import grpc
 import numpy as np
 
-from hensoc.network.arrays import Floats
+from hensoc.numerics.arrays import Floats
 from hensoc.services import limits, logs
 from hensoc.services.access import CONTROL, Caller
 from hensoc.services.gate import Route, Share
@@ -16,9 +16,9 @@ from hensoc.services.metrics import Metrics
 from hensoc.services.refusals import Refusal, require_at_most
 from hensoc.services.registry import Registry
 from hensoc.services.supervisor import Supervisor
-from hensoc.soc.answers import Answer, Answers
-from hensoc.soc.instants import Evaluator
-from hensoc.soc.readings import Codes, Quality, Reason, Timing, Watch, judge_series
+from hensoc.soc.law.answers import Answer, Answers
+from hensoc.soc.law.instants import Evaluator
+from hensoc.soc.law.readings import Codes, Quality, Reason, Timing, Watch, judge_series
 from hensoc.v1 import control_pb2 as pb
 
 # A batch is worked through in pieces, so that it can be cancelled and takes little memory.

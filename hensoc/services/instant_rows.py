@@ -11,7 +11,7 @@ from typing import Any
 
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory, text_format
 
-from hensoc.soc.readings import Row
+from hensoc.soc.law.readings import Row
 from hensoc.v1 import control_pb2 as pb
 
 _SCHEMA = """

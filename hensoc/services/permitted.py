@@ -4,11 +4,11 @@ import os
 from contextlib import AbstractContextManager
 from pathlib import Path
 
+from hensoc.case.loading import EXAMPLES, case_text, example_names, load_case, parse_case
+from hensoc.case.schema import Case
 from hensoc.connectors.base import Connector
 from hensoc.connectors.opening import Execution, open_connector
 from hensoc.errors import suggest
-from hensoc.network.case import EXAMPLES, case_text, example_names, load_case, parse_case
-from hensoc.network.schema import Case
 from hensoc.services.refusals import Refusal
 from hensoc.services.settings import Permits
 from hensoc.v1 import simulation_pb2 as pb

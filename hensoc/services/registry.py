@@ -12,8 +12,8 @@ from hensoc.services.access import COMMAND_LINE
 from hensoc.services.metrics import Metrics
 from hensoc.services.model_store import ModelStore, Version
 from hensoc.services.refusals import Refusal
-from hensoc.soc.instants import Evaluator
-from hensoc.soc.model import MAX_MODEL_BYTES, Model
+from hensoc.soc.law.instants import Evaluator
+from hensoc.soc.law.model import MAX_MODEL_BYTES, Model
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,12 @@ from dataclasses import asdict
 
 import numpy as np
 
-from hensoc.network.case import case_data, case_from_data, case_text, parse_case
+from hensoc.case.loading import case_data, case_from_data, case_text, parse_case
+from hensoc.monitoring.drift import review
 from hensoc.services.children import Header, Progress, serve_parent
 from hensoc.services.permitted import open_permitted
 from hensoc.services.settings import Permits
-from hensoc.soc.drift import review
-from hensoc.soc.model import Model
+from hensoc.soc.law.model import Model
 
 
 def _answer(header: Header, payload: bytes, _: Progress) -> tuple[Header, bytes]:

@@ -7,7 +7,7 @@ import grpc
 
 from hensoc.errors import InputError, listing
 from hensoc.services.client import Answer, Client, Readings, ServiceError, Stream
-from hensoc.soc.model import Model
+from hensoc.soc.law.model import Model
 
 _DEADLINE = 15.0
 _PAUSE = 1.0

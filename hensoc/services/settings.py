@@ -6,7 +6,7 @@ from typing import Any
 
 from hensoc.services.access import Access, Tls
 from hensoc.services.children import Priority
-from hensoc.soc.readings import Timing
+from hensoc.soc.law.readings import Timing
 
 
 @dataclass(frozen=True)

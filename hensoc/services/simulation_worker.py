@@ -6,20 +6,20 @@ from contextlib import ExitStack
 
 import numpy as np
 
+from hensoc.case.loading import case_text
+from hensoc.case.schema import Case
 from hensoc.connectors import wire
 from hensoc.connectors.base import Connector
-from hensoc.network.arrays import Floats
-from hensoc.network.case import case_text
-from hensoc.network.inputs import complete_inputs
-from hensoc.network.schema import Case
+from hensoc.flowsheet.inputs import complete_inputs
+from hensoc.numerics.arrays import Floats
 from hensoc.services import limits
 from hensoc.services.children import Header, Progress, serve_parent
 from hensoc.services.permitted import open_permitted, permitted, received_case
 from hensoc.services.refusals import Refusal, require_at_most
 from hensoc.services.settings import Permits
-from hensoc.soc.instants import constraint_name
-from hensoc.soc.optimum import active_constraints, find_optimum
-from hensoc.soc.problem import Problem
+from hensoc.soc.design.optimum import active_constraints, find_optimum
+from hensoc.soc.design.problem import ControlProblem
+from hensoc.soc.law.instants import constraint_name
 from hensoc.v1 import campaigns_pb2
 from hensoc.v1 import simulation_pb2 as pb
 
@@ -54,7 +54,7 @@ class _Desk:
         case = received_case(request.case)
         permitted(case, permits)
         if request.method:
-            from hensoc.soc.methods.catalogue import method_named  # slow to import
+            from hensoc.soc.design.methods.catalogue import method_named  # slow to import
 
             method_named(request.method)
         return {"name": case.name, "case": case_text(case)}
@@ -99,7 +99,7 @@ def _optimize(connector: Connector, columns: Iterable[pb.Column]) -> pb.Optimize
     pinned = {name: column for name, column in inputs.items() if description.variables[name].role == "handle"}
     if varied := [name for name, column in pinned.items() if len(column) > 1]:
         raise Refusal("INVALID_INPUT", f"{varied[0]} is a handle: pin it with one value, or leave it free.", "inputs")
-    problem = Problem(connector, {name: column.item() for name, column in pinned.items()})
+    problem = ControlProblem(connector, {name: column.item() for name, column in pinned.items()})
     disturbances = {name: complete[name] for name in inputs if name not in pinned}
     optimum = find_optimum(problem, disturbances, count, restarts=0 if description.expensive else 4)
     batch = connector.evaluate(problem.inputs(optimum.positions, disturbances))

@@ -19,7 +19,7 @@ from hensoc.services.refusals import Refusal, as_refusal
 from hensoc.services.registry import Registry, Served
 from hensoc.services.runner import Runner
 from hensoc.services.settings import Settings
-from hensoc.soc.readings import Reason
+from hensoc.soc.law.readings import Reason
 from hensoc.v1 import supervisor_pb2 as pb
 
 SAMPLES_PER_WINDOW = 30

@@ -14,7 +14,7 @@ def test_a_reactor_goes_through_the_whole_campaign(cli, tmp_path):
     assert "it needs the network's layout" in run.out
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert all(words in page for words in ("number of sensors", "If a sensor fails", "Every method on the same runs"))
-    from hensoc.soc.model import load_model
+    from hensoc.soc.law.model import load_model
 
     assert load_model(tmp_path).validation.relative_loss < 0.002
 

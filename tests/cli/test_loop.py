@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pytest
 
-from hensoc.network.case import case_data, case_from_data, case_text, load_case, write_case
+from hensoc.case.loading import case_data, case_from_data, case_text, load_case, write_case
 from hensoc.services.server import Server
 from hensoc.services.server_link import ServerLink
 from hensoc.services.settings import Settings
-from tests.operability.dynamics.plants import changed, model_of, quick_model
+from tests.dynamics.plants import changed, model_of, quick_model
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import tomllib
 import jsonschema
 import pytest
 
-from hensoc.network.case import EXAMPLES, example_names, load_case
+from hensoc.case.loading import EXAMPLES, example_names, load_case
 
 
 def test_a_case_from_an_example_runs_and_is_never_overwritten(cli, tmp_path):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from hensoc.network.case import write_case
+from hensoc.case.loading import write_case
 from tests.operability.networks import edited, heat_loop, network, one_exchanger
 
 RANGE = {"H.supply": [185, 215]}

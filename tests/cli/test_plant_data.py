@@ -1,7 +1,7 @@
 import pytest
 
-from hensoc.network.case import case_data, case_from_data, load_case, write_case
-from tests.plantdata.histories import saved, simulated_history
+from hensoc.case.loading import case_data, case_from_data, load_case, write_case
+from tests.monitoring.histories import saved, simulated_history
 
 HOSTILE = "=<b>$x$"
 

@@ -8,11 +8,11 @@ import time
 import psutil
 import pytest
 
-from hensoc.integration.synthesis.crew import Crew
-from hensoc.integration.synthesis.study import synthesize
-from hensoc.integration.synthesis.verification import verify
-from hensoc.network.case import case_text, load_case
-from tests.integration.synthesis.problems import posed
+from hensoc.case.loading import case_text, load_case
+from hensoc.synthesis.synthesize import synthesize
+from hensoc.synthesis.verification import verify
+from hensoc.synthesis.worker_pool import WorkerPool
+from tests.synthesis.problems import posed
 
 TABLE = "name,supply,target,mcp\n<b>flue</b>,250,40,15\nE1,200,80,25\nfeed,20,180,20\nrecycle,140,230,30\n"
 
@@ -78,12 +78,12 @@ def test_an_interrupt_leaves_the_best_network_and_no_worker(tmp_path):
 
 
 def test_the_uncompiled_kernel_solves_four_stream_too():
-    crew, costs, message = Crew(posed("four-stream")[1]), [], {}
+    pool, costs, message = WorkerPool(posed("four-stream")[1]), [], {}
     try:
-        crew.ask(crew.hire(interpreted=True), "search", iterations=300)
-        while crew.busy:
-            _, message = crew.receive(300)
+        pool.ask(pool.hire(interpreted=True), "search", iterations=300)
+        while pool.busy:
+            _, message = pool.receive(300)
             costs += [message["cost"]] if "cost" in message else []
     finally:
-        crew.dismiss(crew.workers)
+        pool.dismiss(pool.workers)
     assert "done" in message and min(costs) == pytest.approx(154_911, abs=1)

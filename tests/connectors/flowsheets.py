@@ -5,7 +5,7 @@ from xml.sax.saxutils import escape
 
 import numpy as np
 
-from hensoc.network.case import case_from_data
+from hensoc.case.loading import case_from_data
 
 DATA = Path(__file__).parent / "data"
 

@@ -8,7 +8,7 @@ import time
 
 from hensoc.connectors.base import Description
 from hensoc.connectors.pointwise import PointConnector
-from hensoc.network.variables import Variable
+from hensoc.flowsheet.variables import Variable
 
 FAULTS = {"hang": 1, "crash": 2, "nan": 3, "raise": 4, "forget": 5, "crash once": 6, "chatter": 7}
 

@@ -3,7 +3,7 @@
 import shutil
 from pathlib import Path
 
-from hensoc.network.case import case_from_data
+from hensoc.case.loading import case_from_data
 
 
 def plant_case(folder=None, simulator=(), options=(), **tables):

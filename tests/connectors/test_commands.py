@@ -5,12 +5,12 @@ import sys
 
 import pytest
 
+from hensoc.case.loading import load_case
 from hensoc.connectors import checkup
 from hensoc.connectors.dwsim.flowsheet import read_flowsheet
 from hensoc.connectors.dwsim.mapping import bind_variables
 from hensoc.connectors.plugins import build_simulator
 from hensoc.errors import InputError
-from hensoc.network.case import load_case
 from tests.connectors.flowsheets import DATA, exchanger, stream, unit, write_flowsheet
 
 

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 from benchmarks.tespy_campaign import losses_on_the_twin
+from hensoc.case.loading import load_case
 from hensoc.connectors.base import Batch, Connector
 from hensoc.connectors.builtin import BuiltinConnector
 from hensoc.connectors.contract import check_contract
 from hensoc.connectors.opening import open_connector
 from hensoc.errors import InputError
-from hensoc.network.case import load_case
-from hensoc.soc.campaign import design
-from hensoc.soc.problem import Problem
+from hensoc.soc.design.campaign import design
+from hensoc.soc.design.problem import ControlProblem
 from tests.connectors.flowsheets import stored_points
 from tests.random_networks import random_case
 
@@ -31,13 +31,15 @@ def test_a_connector_keeps_the_contract_and_matches_the_points_that_dwsim_solved
     with open_connector(load_case(simulator)) as connector:
         assert failures(connector) == {}
         batch = connector.evaluate(inputs)
-        problem, feed = Problem(connector), {"feed.mass_flow": np.array([10.0])}
+        problem, feed = ControlProblem(connector), {"feed.mass_flow": np.array([10.0])}
         slope = problem.gradients(np.array([[0.4, 0.6]]), feed)[0, 0, 0]
     assert batch.size == 54 and not batch.errors
     for name, expected in stored.items():
         assert batch.values[name] == pytest.approx(expected, rel=3e-3), name
     # Finite differences must see through the simulator's own convergence error.
-    exact = Problem(BuiltinConnector(load_case("water-branches"))).gradients(np.array([[0.4, 0.6]]), feed)[0, 0, 0]
+    exact = ControlProblem(BuiltinConnector(load_case("water-branches"))).gradients(np.array([[0.4, 0.6]]), feed)[
+        0, 0, 0
+    ]
     assert slope == pytest.approx(exact, rel=0.03)
 
 

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
+from hensoc.case.loading import load_case
 from hensoc.connectors.builtin import BuiltinConnector
 from hensoc.connectors.contract import check_contract
 from hensoc.connectors.dispatch import Tally
 from hensoc.connectors.holding import Holding
 from hensoc.connectors.opening import Execution, open_connector
 from hensoc.errors import InputError
-from hensoc.network.case import load_case
 from tests.connectors import plant
 from tests.connectors.plant import outlets
 from tests.connectors.plants import plant_case

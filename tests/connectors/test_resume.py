@@ -8,7 +8,7 @@ import subprocess
 import sys
 import time
 
-from hensoc.network.case import write_case
+from hensoc.case.loading import write_case
 from tests.connectors.plants import plant_case, solves
 from tests.connectors.test_workers import ended
 

@@ -9,11 +9,11 @@ import numpy as np
 import psutil
 import pytest
 
+from hensoc.case.loading import write_case
 from hensoc.cli.simulator_options import campaign_simulator, tally_fields
 from hensoc.connectors import worker
 from hensoc.connectors.opening import Execution, open_connector
 from hensoc.errors import InputError
-from hensoc.network.case import write_case
 from tests.connectors.plant import FAULTS, outlets
 from tests.connectors.plants import plant_case, solves
 

@@ -14,17 +14,17 @@ from pathlib import Path
 import typer
 
 import hensoc
+from hensoc.case.schema import Case
 from hensoc.cli.main import build_app, main
-from hensoc.integration.synthesis.study import Synthesis
-from hensoc.integration.synthesis.verification import Network
-from hensoc.integration.targeting.study import TargetStudy
-from hensoc.integration.targeting.targets import Targets
-from hensoc.network.schema import Case
 from hensoc.services.client import Stream
-from hensoc.soc.campaign import Design
-from hensoc.soc.comparison import Candidate
-from hensoc.soc.model import Model, Performance, TrainedSensor
-from hensoc.soc.operating_point import OperatingPoint
+from hensoc.soc.design.campaign import Design
+from hensoc.soc.design.comparison import Candidate
+from hensoc.soc.design.operating_point import OperatingPoint
+from hensoc.soc.law.model import Model, Performance, TrainedSensor
+from hensoc.synthesis.synthesize import Synthesis
+from hensoc.synthesis.verification import Network
+from hensoc.targeting.target_study import TargetStudy
+from hensoc.targeting.targets import Targets
 
 SNAPSHOT = Path(__file__).with_name("interface.txt")
 STORED = Path(__file__).with_name("stored")

@@ -8,10 +8,10 @@ import pyarrow.parquet as pq
 import pytest
 
 import hensoc
+from hensoc.case.loading import case_data, load_case
 from hensoc.connectors.journal import Journal
-from hensoc.network.case import case_data, load_case
-from hensoc.operability.dynamics.scenario import load_scenario
-from hensoc.plantdata.fitting.plant import load_plant
+from hensoc.dynamics.scenario import load_scenario
+from hensoc.monitoring.fitting.plant import load_plant
 from hensoc.services.access import load_access
 from hensoc.services.server import Server
 from hensoc.services.settings import Settings
@@ -78,3 +78,12 @@ def test_the_services_store_opens_with_its_models_changes_and_campaigns(tmp_path
         assert client.evaluate(readings).version == 2
         client.roll_back("balance")
         assert client.evaluate(readings).setpoints["S.A"] == pytest.approx(0.48)
+
+
+def test_a_plug_in_copied_from_the_released_example_still_runs(tmp_path):
+    shutil.copy(STORED / "plugin_1.py", tmp_path)
+    case = tmp_path / "case.toml"
+    case.write_text('format = 1\n[simulator]\nconnector = "plugin_1:StirredReactor"\nin_process = true\n')
+    # At the reference temperature the first rate is 4/h, and 2 m³ hold 4 m³/h for half an hour.
+    values = hensoc.simulate(case, {"feed.flow": 4, "reactor.temperature": 80}).values
+    assert values["product.a"] == pytest.approx(2 / (1 + 4 * 0.5))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hensoc.network.case import case_data, case_from_data, load_case
+from hensoc.case.loading import case_data, case_from_data, load_case
 from hensoc.operability.controllability import controllability
 from hensoc.operability.operation import Operator
 

@@ -6,8 +6,8 @@ from math import inf
 import numpy as np
 import pytest
 
+from hensoc.case.loading import load_case
 from hensoc.errors import InputError
-from hensoc.network.case import load_case
 from hensoc.operability.controllability import MAX_UNITS, controllability, with_all_bypasses
 from hensoc.operability.pairing import DEFAULT_PREFERENCE, preference_from, rank
 from tests.operability.networks import figure_6, heat_loop, network, one_exchanger

@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
+from hensoc.case.loading import load_case
 from hensoc.connectors.builtin import BuiltinConnector
 from hensoc.errors import InputError
-from hensoc.network.case import load_case
 from hensoc.operability.analysis import analyse_operability, control_structure
 from hensoc.operability.loop_list import loop_list
 from hensoc.operability.structure import Override, Takeover
-from hensoc.soc.optimum import find_optimum
-from hensoc.soc.problem import Problem
+from hensoc.soc.design.optimum import find_optimum
+from hensoc.soc.design.problem import ControlProblem
 from tests.operability.closed_loop import settle
 from tests.operability.networks import edited, figure_6, heat_loop, network, one_exchanger, random_network
 from tests.random_networks import random_case
@@ -100,7 +100,7 @@ def test_the_loop_list_settles_at_the_nonlinear_optimum_in_every_region_that_it_
     values = settle(case, structure, inputs)
     assert max(np.abs(values[loop.variable] - loop.setpoint).max() for loop in structure.loops) < 0.02
     assert values["cost"] == pytest.approx(
-        find_optimum(Problem(BuiltinConnector(case)), inputs, len(examples)).cost, rel=1e-3
+        find_optimum(ControlProblem(BuiltinConnector(case)), inputs, len(examples)).cost, rel=1e-3
     )
 
 

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
+from hensoc.case.loading import load_case
 from hensoc.connectors.builtin import BuiltinConnector
-from hensoc.network.case import load_case
 from hensoc.operability.lexicographic import solve_in_order
 from hensoc.operability.vertices import Programme, optimal_vertex
 from hensoc.operability.window import window_of
-from hensoc.soc.optimum import find_optimum
-from hensoc.soc.problem import Problem
+from hensoc.soc.design.optimum import find_optimum
+from hensoc.soc.design.problem import ControlProblem
 from tests.operability.networks import heat_loop, network, one_exchanger, operator_for, random_network
 from tests.random_networks import random_case
 
@@ -69,7 +69,7 @@ def test_the_linear_programme_and_the_nonlinear_optimum_agree(kind, seed):
     operator = operator_for(case).holding_splits
     window = window_of(operator.description)
     inputs = window.inputs(window.samples(4, seed))
-    nonlinear = find_optimum(Problem(BuiltinConnector(case)), inputs, 4, restarts=4)
+    nonlinear = find_optimum(ControlProblem(BuiltinConnector(case)), inputs, 4, restarts=4)
     operations = operator.operations(inputs)
     assert [operation.active is not None for operation in operations] == nonlinear.feasible.tolist()
     assert nonlinear.feasible.any()

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from ht import effectiveness_from_NTU
 
+from hensoc.case.loading import load_case
 from hensoc.connectors.builtin import BuiltinConnector
-from hensoc.network.case import load_case
 from hensoc.operability.flexibility import flexibility
 from hensoc.operability.regions import area, find_regions
 from hensoc.operability.window import window_of
-from hensoc.soc.optimum import find_optimum
-from hensoc.soc.problem import Problem
+from hensoc.soc.design.optimum import find_optimum
+from hensoc.soc.design.problem import ControlProblem
 from tests.operability.networks import edited, network, one_exchanger, operator_for, random_network
 
 # Example 1.1 transfers at most K (T − 40). That covers the hot stream's 20 (T − 100) up to the inlet FULL.
@@ -116,7 +116,7 @@ def test_the_nonlinear_optimum_is_feasible_just_inside_the_index_and_not_just_ou
     inside = window.inputs(window.centre + 0.98 * found.index * (window.corners(16, 0) - window.centre))
     nominal = window.inputs_at(window.centre)
     inputs = {name: np.append(inside[name], at + 1.02 * (found.point[name] - at)) for name, at in nominal.items()}
-    assert find_optimum(Problem(connector), inputs, 17, restarts=1).feasible.tolist() == [True] * 16 + [False]
+    assert find_optimum(ControlProblem(connector), inputs, 17, restarts=1).feasible.tolist() == [True] * 16 + [False]
 
 
 def test_with_a_varying_specific_heat_the_index_is_where_the_simulator_loses_the_target():

@@ -9,14 +9,14 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import TextToPath
 from pytest import approx
 
-from hensoc.integration.retrofit.model import present_model
-from hensoc.integration.retrofit.plant import existing_plant
-from hensoc.integration.simulated import simulated_periods
-from hensoc.network.case import case_text, load_case, parse_case
+from hensoc.case.loading import case_text, load_case, parse_case
+from hensoc.flowsheet.periods import simulated_periods
 from hensoc.reports.grid import grid_diagram
 from hensoc.reports.thermodynamic_grid import thermodynamic_grid
-from tests.integration.existing_networks import refinery_network, tangled_network
+from hensoc.retrofit.model import present_model
+from hensoc.retrofit.plant import existing_plant
 from tests.random_networks import random_case
+from tests.retrofit.existing_networks import refinery_network, tangled_network
 
 SVG = "{http://www.w3.org/2000/svg}"
 

@@ -1,6 +1,6 @@
 """A simulated plant with noisy sensors that follows a controller's setpoints."""
 
-from hensoc.soc.sampling import draw_disturbances
+from hensoc.soc.design.sampling import draw_disturbances
 
 
 def operate(connector, step, count, rng, fixed=(), offsets=()):

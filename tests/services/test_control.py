@@ -11,7 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from hensoc.services import limits
 from hensoc.services.client import Client, Quality, Reading, Reason
-from hensoc.soc.instants import evaluate
+from hensoc.soc.law.instants import evaluate
 from hensoc.v1 import control_pb2 as pb
 from hensoc.v1.control_pb2_grpc import ControlServiceStub
 from tests.services.running import refused

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from hensoc.network.case import case_from_data, write_case
+from hensoc.case.loading import case_from_data, write_case
 from hensoc.services.client import Client, Credentials
 from hensoc.services.probe import is_serving
 from tests.connectors.plant import outlets

@@ -8,10 +8,10 @@ from pathlib import Path
 import psutil
 import pytest
 
-from hensoc.network.case import case_from_data, write_case
+from hensoc.case.loading import case_from_data, write_case
 from hensoc.services.client import Client, ServiceError
 from hensoc.services.settings import Permits
-from hensoc.soc.model import Model
+from hensoc.soc.law.model import Model
 from hensoc.v1 import campaigns_pb2 as pb
 from tests.services.running import PLUG_IN, refused, wait_until
 from tests.soc.handmade import HEALTHY

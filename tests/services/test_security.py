@@ -4,8 +4,8 @@ import urllib.request
 
 import pytest
 
+from hensoc.case.loading import parse_case
 from hensoc.errors import InputError
-from hensoc.network.case import parse_case
 from hensoc.services.access import Access, Tls, check_exposure, load_access
 from hensoc.services.client import Client, Credentials, Quality
 from hensoc.services.permitted import permitted

@@ -8,10 +8,10 @@ import sys
 import numpy as np
 import pytest
 
+from hensoc.case.loading import load_case
 from hensoc.errors import InputError
-from hensoc.network.case import load_case
 from hensoc.services.server_link import ServerLink
-from tests.operability.dynamics.plants import at, changed, model_of, run, scenario
+from tests.dynamics.plants import at, changed, model_of, run, scenario
 
 NAMES = ("crude-preheat", "power-plant")
 

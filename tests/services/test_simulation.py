@@ -7,12 +7,12 @@ import psutil
 import pytest
 from scipy.optimize import minimize_scalar
 
+from hensoc.case.loading import case_data, case_from_data, load_case, write_case
 from hensoc.connectors.opening import open_connector
-from hensoc.network.case import case_data, case_from_data, load_case, write_case
 from hensoc.services.client import Client
 from hensoc.services.server import Server
 from hensoc.services.settings import Permits, Settings
-from hensoc.soc.campaign import design
+from hensoc.soc.design.campaign import design
 from tests.connectors.plant import FAULTS, outlets
 from tests.services.running import PLUG_IN, refused, wait_until
 

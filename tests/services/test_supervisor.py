@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
 
+from hensoc.case.loading import case_text, load_case
 from hensoc.connectors.opening import open_connector
-from hensoc.network.case import case_text, load_case
 from hensoc.services.client import Client, Quality
-from hensoc.soc.campaign import design
-from hensoc.soc.instants import Controller
-from hensoc.soc.model import Model
-from hensoc.soc.sampling import draw_disturbances
-from hensoc.soc.succession import judge_candidate
+from hensoc.soc.design.campaign import design
+from hensoc.soc.design.model_comparison import judge_candidate
+from hensoc.soc.design.sampling import draw_disturbances
+from hensoc.soc.law.instants import Controller
+from hensoc.soc.law.model import Model
 from hensoc.v1 import supervisor_pb2 as pb
 from tests.services.plant import operate
 from tests.services.running import wait_until

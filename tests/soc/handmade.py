@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from hensoc.soc.estimators import Branch, JaeschkeTemperatures, Layer, Perceptron, Stage
-from hensoc.soc.handles import Handle, Handles
-from hensoc.soc.law import Constraint, Holder, Law
-from hensoc.soc.model import Consistency, Fallback, Model, Objective, TrainedSensor
-from hensoc.soc.polynomial import Polynomial
+from hensoc.soc.law.control_law import Constraint, Holder, Law
+from hensoc.soc.law.estimators import Branch, JaeschkeTemperatures, Layer, Perceptron, Stage
+from hensoc.soc.law.handles import Handle, Handles
+from hensoc.soc.law.model import Consistency, Fallback, Model, Objective, TrainedSensor
+from hensoc.soc.law.polynomial import Polynomial
 
 HEALTHY = {"T1": 104.0, "T2": 100.0, "T3": 102.0, "S.A": 0.5, "S.B": 0.5}
 

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 import hensoc
+from hensoc.case.loading import case_data, load_case
 from hensoc.connectors.builtin import BuiltinConnector
 from hensoc.errors import InputError
-from hensoc.network.case import case_data, load_case
-from hensoc.soc.campaign import design
-from hensoc.soc.model import Model
-from hensoc.soc.optimum import find_optimum
-from hensoc.soc.problem import Problem
-from hensoc.soc.sampling import draw_disturbances
+from hensoc.soc.design.campaign import design
+from hensoc.soc.design.optimum import find_optimum
+from hensoc.soc.design.problem import ControlProblem
+from hensoc.soc.design.sampling import draw_disturbances
+from hensoc.soc.law.model import Model
 from tests.cases import example, pair
 from tests.random_networks import random_case
 
@@ -22,7 +22,7 @@ def follow(case, **options):
     """Design, then run 40 steps. Returns the model, the plant's final values, and the optimum's objective."""
     connector = BuiltinConnector(case)
     model = Model.from_json(design(connector, fallbacks=False, **options).model.to_json())
-    problem, rng = Problem(connector), np.random.default_rng(2024)
+    problem, rng = ControlProblem(connector), np.random.default_rng(2024)
     disturbances = draw_disturbances(connector.description, RUNS, rng)
     bias = {sensor.name: rng.normal(0, sensor.noise, RUNS) for sensor in model.sensors}
     positions = {handle.name: np.full(RUNS, handle.start) for handle in model.law.handles.each}

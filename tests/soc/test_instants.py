@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hensoc.errors import InputError
-from hensoc.soc.instants import Controller, evaluate
-from hensoc.soc.polynomial import Polynomial
-from hensoc.soc.readings import Quality, Reading, Reason, Timing
+from hensoc.soc.law.instants import Controller, evaluate
+from hensoc.soc.law.polynomial import Polynomial
+from hensoc.soc.law.readings import Quality, Reading, Reason, Timing
 from tests.soc.handmade import HEALTHY, balance_model, random_instants, random_model
 
 MODELS = [random_model(seed) for seed in range(12)]

@@ -1,16 +1,16 @@
 import numpy as np
 import pytest
 
+from hensoc.case.loading import case_from_data, load_case
 from hensoc.connectors.builtin import BuiltinConnector
 from hensoc.errors import InputError
-from hensoc.network.case import case_from_data, load_case
-from hensoc.soc.operating_point import optimize_point
-from hensoc.soc.optimum import find_optimum
-from hensoc.soc.problem import Problem
-from hensoc.soc.sampling import anywhere, draw_disturbances
+from hensoc.soc.design.operating_point import optimize_point
+from hensoc.soc.design.optimum import find_optimum
+from hensoc.soc.design.problem import ControlProblem
+from hensoc.soc.design.sampling import anywhere, draw_disturbances
 from tests.cases import example
 from tests.random_networks import random_case
-from tests.soc.pyomo_yardstick import pyomo_optimum
+from tests.soc.pyomo_optimum import pyomo_optimum
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,7 @@ def test_edvardsen_case_with_two_exchangers_on_one_branch():
 
 
 def test_each_region_of_three_stream_covers_about_half_its_range():
-    problem = Problem(BuiltinConnector(load_case("three-stream")))
+    problem = ControlProblem(BuiltinConnector(load_case("three-stream")))
     optimum = find_optimum(problem, draw_disturbances(problem.description, 500, np.random.default_rng(0)), 500)
     assert optimum.feasible.all()
     assert np.mean(optimum.positions[:, 0] < 1e-9) == pytest.approx(0.5, abs=0.07)
@@ -63,7 +63,7 @@ def test_each_region_of_three_stream_covers_about_half_its_range():
     ],
 )
 def test_the_optimum_agrees_with_an_independent_pyomo_model(case, count):
-    problem = Problem(BuiltinConnector(case))
+    problem = ControlProblem(BuiltinConnector(case))
     disturbances = draw_disturbances(problem.description, count, np.random.default_rng(3))
     optimum = find_optimum(problem, disturbances, count)
     for point in range(count):
@@ -77,14 +77,14 @@ def test_a_target_is_reached_through_a_weak_handle_when_a_strong_one_is_blocked(
         load_case("power-plant"),
         {"flue_gas.supply": 150.6, "flue_gas.mcp": 417.3, "lp_feedwater.mcp": 552.7},
     )
-    optimum = find_optimum(Problem(BuiltinConnector(case), inputs), {}, 1, restarts=0)
+    optimum = find_optimum(ControlProblem(BuiltinConnector(case), inputs), {}, 1, restarts=0)
     assert optimum.feasible[0] and optimum.cost[0] == pytest.approx(pyomo_optimum(case, inputs), rel=3e-5)
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_no_feasible_position_beats_the_optimum(seed):
     case = random_case(seed, 5, targets=seed % 2 == 0, varying=seed % 4 > 1, flows=("counter", "parallel", "shell"))
-    problem = Problem(BuiltinConnector(case))
+    problem = ControlProblem(BuiltinConnector(case))
     optimum = find_optimum(problem, {}, 1, restarts=8)
     tried = problem.observe(anywhere(problem.handles, 2000, np.random.default_rng(seed)), {})
     there = problem.observe(optimum.positions, {})

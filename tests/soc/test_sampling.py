@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from hensoc.case.loading import case_data, case_from_data, load_case
 from hensoc.connectors.opening import open_connector
 from hensoc.errors import InputError
-from hensoc.network.case import case_data, case_from_data, load_case
-from hensoc.soc.campaign import design
-from hensoc.soc.comparison import mean_interval, quantile_interval
-from hensoc.soc.sampling import PLANS, draw_disturbances, unit_points
+from hensoc.soc.design.campaign import design
+from hensoc.soc.design.comparison import mean_interval, quantile_interval
+from hensoc.soc.design.sampling import PLANS, draw_disturbances, unit_points
 
 
 def test_the_factorial_is_gireis_grid_of_121_disturbances():

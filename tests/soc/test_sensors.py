@@ -6,12 +6,12 @@ from itertools import combinations
 import numpy as np
 import pytest
 
+from hensoc.case.loading import load_case
 from hensoc.connectors.opening import open_connector
 from hensoc.errors import InputError
-from hensoc.network.case import load_case
-from hensoc.soc.campaign import design
-from hensoc.soc.model import Model
-from hensoc.soc.validation import draw_trial, validate
+from hensoc.soc.design.campaign import design
+from hensoc.soc.design.validation import draw_trial, validate
+from hensoc.soc.law.model import Model
 
 
 def designed(name, **options):

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from hensoc import units
+from hensoc.case.schema import Case
+from hensoc.case.toml_input import to_number
 from hensoc.connectors.base import Description
 from hensoc.connectors.dwsim.flowsheet import read_flowsheet
 from hensoc.connectors.dwsim.installation import dotnet_message
@@ -14,9 +16,7 @@ from hensoc.connectors.dwsim.session import Session
 from hensoc.connectors.plugins import simulator_file
 from hensoc.connectors.pointwise import PointConnector, SolveError
 from hensoc.errors import InputError, listing, suggest
-from hensoc.network.schema import Case
-from hensoc.network.toml_input import to_number
-from hensoc.network.variables import Variable
+from hensoc.flowsheet.variables import Variable
 
 PRECISION = 1e-3
 """DWSIM's exchangers stop iterating when the duty moves by less than this share."""

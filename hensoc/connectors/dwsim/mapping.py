@@ -4,13 +4,13 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from hensoc.case.schema import Case
+from hensoc.case.simulator_table import MappedVariable
 from hensoc.connectors.dwsim.flowsheet import Block, Flowsheet
 from hensoc.connectors.dwsim.properties import UA, Property, properties_of, why_computed
 from hensoc.connectors.plugins import simulator_table
 from hensoc.errors import InputError, suggest
-from hensoc.network.schema import Case
-from hensoc.network.simulator_table import MappedVariable
-from hensoc.network.variables import Role
+from hensoc.flowsheet.variables import Role
 
 _FLOW_CODES = ("PROP_MS_2", "PROP_MS_3", "PROP_MS_4")
 

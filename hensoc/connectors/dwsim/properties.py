@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, replace
 
 from hensoc import units
+from hensoc.case.simulator_table import PROPERTY_UNITS
 from hensoc.connectors.dwsim.flowsheet import Block, Flowsheet
-from hensoc.network.simulator_table import PROPERTY_UNITS
 
 UA = "U*A"
 """DWSIM has no code for UA. It is read as U times the area, and written through U."""

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
+from hensoc.case.tables import MAX_NAME_LENGTH
 from hensoc.connectors.dwsim.flowsheet import Block, Flowsheet
 from hensoc.connectors.dwsim.properties import properties_of, saved_value, why_computed
 from hensoc.errors import InputError, listing
-from hensoc.network.tables import MAX_NAME_LENGTH
 
 # DWSIM cannot solve an exchanger with no flow, so no branch is ever shut.
 _LEAST_RATIO = 0.05

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hensoc.network.arrays import Floats
-from hensoc.soc.envelope import Tags
-from hensoc.soc.estimators import LEAST_DRIVING_FORCE, JaeschkeTemperatures, Perceptron
+from hensoc.numerics.arrays import Floats
 from hensoc.soc.export.names import exported_laws, identifiers, origin, plain
-from hensoc.soc.instants import constraint_name
-from hensoc.soc.law import Constraint, Law
-from hensoc.soc.model import Model
-from hensoc.soc.polynomial import Polynomial, pairs
+from hensoc.soc.law.control_law import Constraint, Law
+from hensoc.soc.law.envelope import Tags
+from hensoc.soc.law.estimators import LEAST_DRIVING_FORCE, JaeschkeTemperatures, Perceptron
+from hensoc.soc.law.instants import constraint_name
+from hensoc.soc.law.model import Model
+from hensoc.soc.law.polynomial import Polynomial, pairs
 
 Term = tuple[float, str, str]
 """A coefficient and two factors. An empty factor is 1."""

@@ -5,10 +5,10 @@ import unicodedata
 from collections.abc import Iterable
 
 from hensoc.errors import InputError
-from hensoc.soc.estimators import JaeschkeTemperatures, Perceptron
-from hensoc.soc.law import Law
-from hensoc.soc.model import Model
-from hensoc.soc.polynomial import Polynomial
+from hensoc.soc.law.control_law import Law
+from hensoc.soc.law.estimators import JaeschkeTemperatures, Perceptron
+from hensoc.soc.law.model import Model
+from hensoc.soc.law.polynomial import Polynomial
 
 _LONGEST = 26  # with a prefix and a number, within the 32 characters that small controllers allow
 

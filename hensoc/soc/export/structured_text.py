@@ -1,4 +1,4 @@
-"""A model as one IEC 61131-3 function block that follows the rules of soc/instants.py."""
+"""A model as one IEC 61131-3 function block that follows the rules of soc/law/instants.py."""
 
 import textwrap
 
@@ -6,15 +6,15 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from numpy.typing import ArrayLike
 
-from hensoc.soc.envelope import Envelope, Tags
-from hensoc.soc.estimators import LEAST_DRIVING_FORCE, JaeschkeTemperatures, Perceptron
+from hensoc.numerics.qp import HARD
 from hensoc.soc.export.names import exported_laws, identifiers, origin, plain
-from hensoc.soc.instants import constraint_name
-from hensoc.soc.law import Law
-from hensoc.soc.model import Model
-from hensoc.soc.polynomial import Polynomial
-from hensoc.soc.qp import HARD
-from hensoc.soc.readings import Quality, Reason
+from hensoc.soc.law.control_law import Law
+from hensoc.soc.law.envelope import Envelope, Tags
+from hensoc.soc.law.estimators import LEAST_DRIVING_FORCE, JaeschkeTemperatures, Perceptron
+from hensoc.soc.law.instants import constraint_name
+from hensoc.soc.law.model import Model
+from hensoc.soc.law.polynomial import Polynomial
+from hensoc.soc.law.readings import Quality, Reason
 
 _UNBOUNDED = 1e100
 

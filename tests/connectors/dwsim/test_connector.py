@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
+from hensoc.case.loading import load_case
 from hensoc.connectors.contract import check_contract
 from hensoc.connectors.opening import Execution, open_connector
 from hensoc.errors import InputError
-from hensoc.network.case import load_case
 from tests.connectors.flowsheets import adjust, case_for, exchanger, splitter, stream, unit, write_flowsheet
 
 pytestmark = pytest.mark.usefixtures("double")

@@ -3,16 +3,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from hensoc.case.loading import load_case
 from hensoc.connectors.base import Batch, Connector
 from hensoc.connectors.opening import open_connector
 from hensoc.errors import InputError
-from hensoc.network.case import load_case
-from hensoc.soc.budget.sparse import fit_sparse
-from hensoc.soc.campaign import design
-from hensoc.soc.model import Model
-from hensoc.soc.optimum import find_optimum
-from hensoc.soc.problem import Problem
-from hensoc.soc.validation import Trial, draw_trial, validate
+from hensoc.soc.design.budget.sparse import fit_sparse
+from hensoc.soc.design.campaign import design
+from hensoc.soc.design.optimum import find_optimum
+from hensoc.soc.design.problem import ControlProblem
+from hensoc.soc.design.validation import Trial, draw_trial, validate
+from hensoc.soc.law.model import Model
 
 QUICK = {"samples": 1500, "fallbacks": False}
 
@@ -37,7 +37,7 @@ class BlackBox(Connector):
 
 
 def true_performance(box, law):
-    problem = Problem(box.inner)
+    problem = ControlProblem(box.inner)
     return validate(problem, law, draw_trial(problem, 400, np.random.default_rng(7))).performance(problem)
 
 
@@ -52,7 +52,7 @@ def test_500_calls_give_a_fifth_of_jaeschkes_loss_on_two_branch(seed):
 @pytest.mark.parametrize(("name", "within"), [("two-branch", 3e-5), ("stirred-reactor", 2e-3), ("three-stream", 0.03)])
 def test_each_measured_loss_is_that_of_the_full_loop_against_the_true_optimum(name, within):
     box = BlackBox(name)
-    result, problem = design(box, budget=400, **QUICK), Problem(box.inner)
+    result, problem = design(box, budget=400, **QUICK), ControlProblem(box.inner)
     for method in (result.model.method, "constant"):
         measured = result.candidates[method]
         trial = measured.outcome.trial

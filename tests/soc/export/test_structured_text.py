@@ -8,9 +8,9 @@ import pytest
 
 from hensoc.soc.export.names import identifiers
 from hensoc.soc.export.structured_text import structured_text
-from hensoc.soc.instants import Controller
-from hensoc.soc.model import Model
-from hensoc.soc.readings import Reason, Timing
+from hensoc.soc.law.instants import Controller
+from hensoc.soc.law.model import Model
+from hensoc.soc.law.readings import Reason, Timing
 from tests.soc.export.controller import FunctionBlock
 from tests.soc.handmade import HEALTHY, balance_model, random_instants, random_model
 

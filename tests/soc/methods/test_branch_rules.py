@@ -2,20 +2,20 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq, minimize
 
+from hensoc.case.loading import case_from_data, load_case
 from hensoc.connectors.opening import open_connector
 from hensoc.errors import InputError
-from hensoc.network.case import case_from_data, load_case
-from hensoc.soc.estimators import Branch, Stage
-from hensoc.soc.methods.base import NotApplicableError
-from hensoc.soc.methods.branch_rules import EqualTemperatures, Jaeschke
-from hensoc.soc.optimum import find_optimum
-from hensoc.soc.problem import Problem
-from hensoc.soc.study import Effort, Study
-from hensoc.soc.validation import Trial, run_loop, validate
+from hensoc.soc.design.campaign_study import Effort, Study
+from hensoc.soc.design.methods.base import NotApplicableError
+from hensoc.soc.design.methods.branch_rules import EqualTemperatures, Jaeschke
+from hensoc.soc.design.optimum import find_optimum
+from hensoc.soc.design.problem import ControlProblem
+from hensoc.soc.design.validation import Trial, run_loop, validate
+from hensoc.soc.law.estimators import Branch, Stage
 
 
 def study_of(case, runs=40):
-    return Study(Problem(open_connector(case)), Effort(200, 40, 40, runs, 1), 0, lambda text: None, case)
+    return Study(ControlProblem(open_connector(case)), Effort(200, 40, 40, runs, 1), 0, lambda text: None, case)
 
 
 def rest_of(case, method):
@@ -126,7 +126,7 @@ def test_equal_temperatures_are_equal():
     ],
 )
 def test_the_rule_says_why_it_does_not_apply(name, options, words):
-    from hensoc.soc.campaign import design
+    from hensoc.soc.design.campaign import design
 
     with pytest.raises(InputError, match=words):
         design(open_connector(load_case(name)), method="jaeschke", samples=200, **options)

@@ -11,21 +11,21 @@ from sklearn.neural_network import MLPRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
+from hensoc.case.loading import case_data, case_from_data, load_case
 from hensoc.connectors.opening import open_connector
 from hensoc.errors import InputError
-from hensoc.network.case import case_data, case_from_data, load_case
-from hensoc.soc.campaign import design
-from hensoc.soc.comparison import beats
-from hensoc.soc.instants import evaluate
-from hensoc.soc.methods.catalogue import METHODS
-from hensoc.soc.methods.girei import compressed, differences
-from hensoc.soc.methods.linearisation import linearised
-from hensoc.soc.methods.regressor import Regressor
-from hensoc.soc.methods.whole_range import operating_grid
-from hensoc.soc.model import Model
-from hensoc.soc.optimum import find_optimum
-from hensoc.soc.problem import Problem
-from hensoc.soc.study import Effort, Study
+from hensoc.soc.design.campaign import design
+from hensoc.soc.design.campaign_study import Effort, Study
+from hensoc.soc.design.comparison import beats
+from hensoc.soc.design.methods.catalogue import METHODS
+from hensoc.soc.design.methods.girei import compressed, differences
+from hensoc.soc.design.methods.linearisation import linearised
+from hensoc.soc.design.methods.regressor import Regressor
+from hensoc.soc.design.methods.whole_range import operating_grid
+from hensoc.soc.design.optimum import find_optimum
+from hensoc.soc.design.problem import ControlProblem
+from hensoc.soc.law.instants import evaluate
+from hensoc.soc.law.model import Model
 
 
 def designed(name, **options):
@@ -39,7 +39,7 @@ def compared(name):
 
 
 def study_of(case):
-    return Study(Problem(open_connector(case)), Effort(600, 100, 50, 50, 1), 0, lambda text: None, case)
+    return Study(ControlProblem(open_connector(case)), Effort(600, 100, 50, 50, 1), 0, lambda text: None, case)
 
 
 def served_step(model, name="two-branch"):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hensoc.errors import InputError
-from hensoc.soc.methods.local_model import LocalModel
+from hensoc.soc.design.methods.local_model import LocalModel
 
 # The evaporator of Kariwala, Cao and Janardhanan (2008).
 NAMES = ["P2", "T2", "T3", "F2", "F100", "T201", "F3", "F5", "F200", "F1"]

@@ -1,0 +1,1 @@
+"""Units, fluids, topology, the solver and costs: all of the physics."""

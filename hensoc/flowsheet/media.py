@@ -1,0 +1,182 @@
+"""How a stream's temperature follows from the heat that it holds.
+
+Heat flow in kW is the stream's flow parameter times its specific enthalpy, whatever the medium: kW/K times K,
+kg/s times kJ/kg, or a latent duty in kW times the share of it that is left.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from hensoc.case.schema import Case
+from hensoc.errors import InputError
+from hensoc.flowsheet.fluids import FluidTable, fluid_table
+from hensoc.numerics.arrays import Floats
+
+
+class Medium(ABC):
+    per_kelvin: float
+    """A typical enthalpy change for one kelvin, to scale residuals with."""
+    constant: bool = False
+    """Whether the specific heat is the same at every temperature."""
+    bends: Floats = np.empty(0)
+    """The enthalpies at which it starts or stops boiling, or bends as sharply. Exchangers are divided there."""
+    known_range: tuple[float, float] = (-np.inf, np.inf)
+    """The temperatures that its data cover, °C."""
+    coverage: str = ""
+    """The same in words."""
+
+    @abstractmethod
+    def enthalpy(self, temperature: Floats) -> Floats: ...
+
+    @abstractmethod
+    def temperature(self, enthalpy: Floats) -> Floats: ...
+
+    @abstractmethod
+    def specific_heat(self, temperature: Floats) -> Floats: ...
+
+    def mean_specific_heat(self, enthalpy: Floats, temperature: Floats, change: Floats) -> Floats:
+        """Δh/ΔT from a state to the one whose enthalpy differs by `change`."""
+        rise = self.temperature(enthalpy + change) - temperature
+        resolved = np.abs(rise) > 1e-5
+        if resolved.all():
+            return change / rise
+        return np.where(resolved, change / np.where(resolved, rise, 1.0), self.specific_heat(temperature))
+
+
+class ConstantHeat(Medium):
+    constant = True
+
+    def __init__(self, specific_heat: float) -> None:
+        self.per_kelvin = specific_heat
+
+    def enthalpy(self, temperature: Floats) -> Floats:
+        return self.per_kelvin * temperature
+
+    def temperature(self, enthalpy: Floats) -> Floats:
+        return enthalpy / self.per_kelvin
+
+    def specific_heat(self, temperature: Floats) -> Floats:
+        return np.full_like(temperature, self.per_kelvin)
+
+    def mean_specific_heat(self, enthalpy: Floats, temperature: Floats, change: Floats) -> Floats:
+        return self.specific_heat(temperature)
+
+
+class Isothermal(ConstantHeat):
+    """A stream that boils or condenses at its supply temperature. Its enthalpy is 0 all liquid and 1 all vapour.
+
+    The solver takes the temperature from the supply, so only the huge specific heat here is used. One per cent of
+    the latent heat counts as a kelvin wherever a miss is measured.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(0.01)
+
+    def specific_heat(self, temperature: Floats) -> Floats:
+        return np.full_like(temperature, 1e30)
+
+
+class VaryingHeat(Medium):
+    """A specific heat that is linear between given temperatures, and constant beyond them."""
+
+    def __init__(self, pairs: list[tuple[float, float]]) -> None:
+        self._knots, self._values = np.array(pairs).T.copy()
+        steps = np.diff(self._knots)
+        enthalpies = np.concatenate([[0.0], np.cumsum(steps * (self._values[1:] + self._values[:-1]) / 2)])
+        self._knot_enthalpies = enthalpies + self._values[0] * self._knots[0]
+        # Segment 0 lies below the first knot, and the last one above the last.
+        start = np.concatenate([[0], np.arange(len(pairs))])
+        slopes = np.concatenate([[0.0], np.diff(self._values) / steps, [0.0]])
+        self._segments = np.stack([self._knots[start], self._values[start], self._knot_enthalpies[start], slopes])
+        self.per_kelvin = float(self._values.mean())
+
+    def _segment(self, ends: Floats, at: Floats) -> Floats:
+        """Each point's segment; only one, which is far quicker, where all points share it."""
+        low, high = np.minimum.reduce(at, None, initial=np.inf), np.maximum.reduce(at, None, initial=-np.inf)
+        first, last = ends.searchsorted((low, high))
+        return self._segments.take(first if first == last and low <= high else ends.searchsorted(at), axis=1)
+
+    def enthalpy(self, temperature: Floats) -> Floats:
+        knot, value, enthalpy, slope = self._segment(self._knots, temperature)
+        rise = temperature - knot
+        return enthalpy + rise * (value + slope * rise / 2)
+
+    def temperature(self, enthalpy: Floats) -> Floats:
+        knot, value, base, slope = self._segment(self._knot_enthalpies, enthalpy)
+        twice_gain = 2 * (enthalpy - base)
+        return knot + twice_gain / (value + np.sqrt(np.abs(value * value + slope * twice_gain)))
+
+    def specific_heat(self, temperature: Floats) -> Floats:
+        return np.asarray(np.interp(temperature, self._knots, self._values))
+
+    def mean_specific_heat(self, enthalpy: Floats, temperature: Floats, change: Floats) -> Floats:
+        segment = self._segment(self._knot_enthalpies, np.concatenate([enthalpy, enthalpy + change], axis=None))
+        if segment.ndim > 1:
+            return super().mean_specific_heat(enthalpy, temperature, change)
+        # Along one straight segment it is the mean of the two ends'.
+        knot, value, _, slope = segment.tolist()
+        half = (value - slope * knot) / 2 + slope / 2 * temperature
+        return half + np.sqrt(half * half + slope / 2 * change)
+
+
+class Fluid(Medium):
+    """A real fluid at one pressure. Beyond its table it continues straight, which only trial states may rely on."""
+
+    def __init__(self, table: FluidTable, supply: float, state: str) -> None:
+        temperatures, enthalpies = table.temperatures, table.enthalpies
+        self.coverage = f"the data of {state} cover only {temperatures[0]:.4g} to {temperatures[-1]:.4g} °C"
+        # A kelvin of grace admits water at 0 °C, where the data start at 0.01.
+        self.known_range = (float(temperatures[0]) - 1, float(temperatures[-1]) + 1)
+        self.bends = table.bends
+        slopes = np.diff(enthalpies) / np.diff(temperatures)
+        self._slopes = np.concatenate([slopes[:1], slopes, slopes[-1:]])
+        far = np.array([-1e9, 1e9])
+        self._temperatures = np.insert(temperatures, [0, len(temperatures)], temperatures[[0, -1]] + far)
+        self._enthalpies = np.insert(enthalpies, [0, len(enthalpies)], enthalpies[[0, -1]] + far * slopes[[0, -1]])
+        self.per_kelvin = float(self.specific_heat(np.array([supply - 0.01, supply + 0.01])).min())
+
+    def enthalpy(self, temperature: Floats) -> Floats:
+        return np.asarray(np.interp(temperature, self._temperatures, self._enthalpies))
+
+    def temperature(self, enthalpy: Floats) -> Floats:
+        return np.asarray(np.interp(enthalpy, self._enthalpies, self._temperatures))
+
+    def specific_heat(self, temperature: Floats) -> Floats:
+        return self._slopes[np.searchsorted(self._temperatures[1:-1], temperature)]
+
+
+def _fluid(case: Case, name: str, fluid: str) -> Fluid:
+    stream = case.streams[name]
+    state = f"{fluid} at {stream.pressure:g} bar"
+    try:
+        medium = Fluid(fluid_table(fluid, stream.pressure or 0.0), stream.supply, state)
+    except InputError as error:
+        raise case.error(("streams", name, "fluid"), str(error)) from None
+    low, high = medium.known_range
+    for key, temperature in (("supply", stream.supply), ("target", stream.target)):
+        if temperature is not None and not low <= temperature <= high:
+            raise case.error(("streams", name, key), f"{medium.coverage}.")
+    # A rounded saturation temperature may fall on the wrong side, and all the latent heat would be lost.
+    if len(medium.bends) == 2:
+        bubble, dew = medium.temperature(medium.bends).tolist()
+        if stream.side == "hot" and bubble - 0.5 < stream.supply <= dew < bubble + 0.5:
+            message = f"so this is liquid, but only just. For vapour write {dew + 0.006:.2f}; for liquid, raise"
+        elif stream.side == "cold" and dew - 0.5 < bubble <= stream.supply < dew + 0.5:
+            message = f"so this is vapour, but only just. For liquid write {bubble - 0.006:.2f}; for vapour, lower"
+        else:
+            return medium
+        raise case.error(("streams", name, "supply"), f"{state} boils at {bubble:.3f} °C, {message} the pressure.")
+    return medium
+
+
+def medium_of(case: Case, name: str) -> Medium:
+    """The medium of a case's stream."""
+    stream = case.streams[name]
+    if stream.fluid is not None:
+        return _fluid(case, name, stream.fluid)
+    if stream.isothermal:
+        return Isothermal()
+    if isinstance(stream.specific_heat, list):
+        return VaryingHeat(stream.specific_heat)
+    return ConstantHeat(stream.specific_heat or 1.0)

@@ -1,1 +1,0 @@
-"""Pinch targets, synthesis, retrofit and waste heat."""

@@ -1,0 +1,1 @@
+"""Cleaning of data, reconciliation, calibration, drift, and CVs from history."""

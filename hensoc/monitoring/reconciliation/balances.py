@@ -1,0 +1,48 @@
+"""Balances in solved form: any vector of parameters gives a state that satisfies all of them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import qr
+
+from hensoc.case.site import energy_per_flow, site_variables
+from hensoc.case.site_table import SiteTable
+from hensoc.flowsheet.variables import Variable
+from hensoc.numerics.arrays import Floats
+
+
+class SolvedBalances(ABC):
+    variables: dict[str, Variable]
+    """All that a state has."""
+    start: Floats
+    """[parameter]: a first guess."""
+    largest_step: Floats
+    """[parameter]: how far one iteration may move each."""
+
+    @abstractmethod
+    def state(self, parameters: Floats, names: Sequence[str]) -> Floats:
+        """[point, parameter] to [point, name]."""
+
+
+class SiteBalances(SolvedBalances):
+    """What feeds each header equals what draws on it (Yong 2018, section 3.4). The parameters are free flows."""
+
+    def __init__(self, site: SiteTable) -> None:
+        self.variables = site_variables(site)
+        names = list(site.units)
+        feeds = np.array([np.isin(names, site.suppliers(header)) for header in site.headers], float)
+        balance = feeds - np.array([np.isin(names, site.users(header)) for header in site.headers], float)
+        # One flow for each header follows from the others, so that the rest stay flows that meters read.
+        order, rank = qr(balance, mode="r", pivoting=True)[1], np.linalg.matrix_rank(balance)
+        flows = np.zeros((len(names), len(names) - rank))
+        flows[order[rank:]] = np.eye(len(names) - rank)
+        flows[order[:rank]] = np.round(-np.linalg.lstsq(balance[:, order[:rank]], balance[:, order[rank:]])[0], 9)
+        rows = zip((*names, *site.headers), (*flows, *(feeds @ flows)), strict=True)
+        self._rows = {f"{name}.mass_flow": row for name, row in rows}
+        self._rows |= {name: factor * self._rows[flow] for name, (flow, factor) in energy_per_flow(site).items()}
+        self.start = np.zeros(flows.shape[1])
+        self.largest_step = np.full(flows.shape[1], np.inf)
+
+    def state(self, parameters: Floats, names: Sequence[str]) -> Floats:
+        return parameters @ np.array([self._rows[name] for name in names]).T

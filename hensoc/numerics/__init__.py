@@ -1,0 +1,1 @@
+"""Roots, quadratic and linear programmes, and Pyomo's solvers."""

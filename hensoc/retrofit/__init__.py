@@ -1,0 +1,1 @@
+"""Changes to an existing network, and uses of its waste heat."""

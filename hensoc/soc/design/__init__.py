@@ -1,0 +1,1 @@
+"""The optimum, the CV methods, validation and the campaign."""

@@ -1,0 +1,66 @@
+"""How a budget of simulator calls is spent: most on a surrogate, and the rest on measuring the result."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from hensoc.connectors.base import Connector
+from hensoc.errors import InputError
+from hensoc.soc.design.budget.learning import learn_surrogate
+from hensoc.soc.design.budget.ledger import Ledger
+from hensoc.soc.design.budget.measuring import MOST_RUNS, calls_per_run, measure
+from hensoc.soc.design.problem import ControlProblem
+from hensoc.soc.design.sampling import disturbance_axes
+from hensoc.soc.design.validation import Outcome
+from hensoc.soc.law.control_law import Law
+from hensoc.soc.law.model import Performance
+
+CALLS_PER_INPUT, LEAST_DEFAULT, MAX_BUDGET = 100, 500, 20_000
+_MEASURING_SHARE = 0.3
+_FEW_RUNS = 20
+
+
+def budget_for(problem: ControlProblem, asked: int | None) -> int | None:
+    """An expensive simulator always has one: by default 100 calls for each disturbance and CV, and at least 500."""
+    inputs = disturbance_axes(problem.description) + len(problem.handles.independent)
+    least, advised = min(MAX_BUDGET, 10 * (inputs + 4)), min(MAX_BUDGET, max(LEAST_DEFAULT, CALLS_PER_INPUT * inputs))
+    if asked is None:
+        return advised if problem.description.expensive else None
+    if not least <= asked <= MAX_BUDGET:
+        raise InputError(
+            f"{problem.description.name}: with {inputs} disturbances and CVs, the budget must be from {least:,} to "
+            f"{MAX_BUDGET:,} simulator calls, not {asked:,}. About {advised:,} are advised."
+        )
+    return asked
+
+
+class Spending:
+    """Making one spends the surrogate's share."""
+
+    def __init__(
+        self, simulator: Connector, budget: int, plan: str, seed: int, progress: Callable[[str], None]
+    ) -> None:
+        self.ledger, self._progress = Ledger(simulator, budget), progress
+        learning, self._rng = np.random.default_rng([seed, 1]).spawn(2)
+        kept = min(int(_MEASURING_SHARE * budget), MOST_RUNS * calls_per_run(self.ledger.problem, 1))
+        self.surrogate = learn_surrogate(self.ledger, budget - kept, plan, learning, progress)
+
+    def measure(self, laws: Mapping[str, Law]) -> dict[str, Outcome]:
+        self._progress(f"Measuring the loss on the simulator, with the last {self.ledger.left:,} calls")
+        return measure(self.ledger, self.surrogate, laws, self._rng)
+
+    def notes(self, measured: Performance, estimated: Performance, negligible: float) -> list[str]:
+        ledger = self.ledger
+        notes = [
+            f"The law was designed on a surrogate, with {ledger.spent:,} of a budget of {ledger.budget:,} simulator "
+            f"calls. Its loss was measured on the simulator at {measured.runs:,} fresh disturbances. The fallbacks' "
+            "and the other methods' losses are estimated on the surrogate."
+        ]
+        if measured.runs - measured.failed < _FEW_RUNS:
+            notes.append("So few measured runs can miss rare trouble. Give a larger budget before you rely on them.")
+        if measured.mean_interval and measured.mean_interval[0] > 2 * (estimated.mean_loss or 0.0) + negligible:
+            notes.append(
+                "The measured loss is well above the surrogate's estimate, so the estimates are too hopeful. "
+                "A larger budget may give a better law."
+            )
+        return notes

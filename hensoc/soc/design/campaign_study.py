@@ -1,0 +1,206 @@
+"""What all methods of one campaign share: the problem, its trials, and the way a law is scored and tuned."""
+
+import zlib
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hensoc.case.schema import Case
+from hensoc.numerics.arrays import Floats
+from hensoc.soc.design.problem import ControlProblem, Inputs, take
+from hensoc.soc.design.sampling import anywhere
+from hensoc.soc.design.validation import Outcome, Trial, draw_trial, run_loop
+from hensoc.soc.law.control_law import Law
+
+MAX_SAMPLES = 1_000_000
+_FLAT = 1e-5  # of the steepest direction
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Effort:
+    samples: int
+    """The points that a fit starts from. Each costs a simulation, and one or two more for each CV."""
+    training_runs: int
+    tuning_runs: int
+    validation_runs: int
+    rounds: int
+    """The most times that the samples are refined."""
+    plan: str = "random"
+    """How training points are spread. Tuning and validation are always random, as the plant's disturbances are."""
+    on_surrogate: bool = False
+    """Far from its samples a surrogate has false optima, so there none is sought from a random start."""
+
+
+def effort_for(problem: ControlProblem, samples: int | None = None) -> Effort:
+    """Fewer disturbances for a large network, where each optimum costs more."""
+    share = min(1.0, max(0.15, 8 / len(problem.handles.independent)) ** 1.5)
+    samples = samples or int(24_000 * share**0.5)
+    return Effort(
+        samples, max(1, min(samples // 4, int(3000 * share))), int(400 * share**0.5), int(1000 * share**0.5), 4
+    )
+
+
+class Study:
+    """Training, tuning and validation each have their own disturbances, so that a reported loss is never fitted."""
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        effort: Effort,
+        seed: int,
+        progress: Callable[[str], None],
+        case: Case | None = None,
+    ) -> None:
+        """`case` is the network's layout, where it is known. Only the rules for parallel branches read it."""
+        self.problem, self.effort, self.seed, self.progress, self.case = problem, effort, seed, progress, case
+        self.handles = problem.handles
+        self._shared: dict[Hashable, Any] = {}
+        self._costs: dict[Hashable, int] = {}
+        self._used: set[Hashable] = set()
+
+    def once(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Work that several methods need is done for the first that asks."""
+        if key not in self._shared:
+            unshared = self.problem.calls - sum(self._costs.values())
+            self._shared[key] = make()
+            self._costs[key] = self.problem.calls - sum(self._costs.values()) - unshared
+        self._used.add(key)
+        return self._shared[key]
+
+    def counted(self, work: Callable[[], T]) -> tuple[T, int]:
+        """The result, and the calls that it would have taken had no other method done a part of it before."""
+        _ = self.tuning, self.curvature()  # every method needs these, so they count for none
+        calls, earlier, self._used = self.problem.calls, set(self._costs), set()
+        result = work()
+        return result, self.problem.calls - calls + sum(self._costs[key] for key in self._used & earlier)
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        """Each purpose has its own stream, so that no result depends on which methods ran before."""
+        return np.random.default_rng([self.seed, zlib.crc32(purpose.encode())])
+
+    def _trial(self, count: int, purpose: str, plan: str = "random") -> Trial:
+        return draw_trial(self.problem, count, self.rng(purpose), plan, 0 if self.effort.on_surrogate else 2)
+
+    @cached_property
+    def training(self) -> Trial:
+        return self._trial(self.effort.training_runs, "training", self.effort.plan)
+
+    @cached_property
+    def tuning(self) -> Trial:
+        return self._trial(self.effort.tuning_runs, "tuning")
+
+    @cached_property
+    def validation(self) -> Trial:
+        return self._trial(self.effort.validation_runs, "validation")
+
+    @cached_property
+    def _survey(self) -> Trial:
+        """A few feasible optima, at which the problem's shape is taken."""
+        return self.training.take(np.flatnonzero(self.training.optimum.feasible)[:100])
+
+    @cached_property
+    def _scattered(self) -> Floats:
+        return anywhere(self.handles, self._survey.count, self.rng("survey"))
+
+    @cached_property
+    def cost_scale(self) -> float:
+        """How much the handles' positions matter: the mean cost of leaving them anywhere."""
+        optimal = self._survey.optimum.cost
+        gaps = np.abs(self.problem.smooth(self._scattered, self._survey.disturbances)[:, 0] - optimal)
+        return float(np.nan_to_num(gaps).mean() + 1e-9 * np.abs(optimal).mean() + 1e-30)
+
+    @cached_property
+    def _spans(self) -> Floats:
+        return self.handles.span[self.handles.independent]
+
+    @cached_property
+    def optimal_gradients(self) -> Floats:
+        """[point, 1 + requirement, coordinate], at the survey's optima."""
+        return np.nan_to_num(self.problem.gradients(self._survey.optimum.positions, self._survey.disturbances))
+
+    @cached_property
+    def flat(self) -> Floats:
+        """[coordinate, direction]: the moves, orthonormal in spans, that never change the cost."""
+        gradients = np.nan_to_num(self.problem.gradients(self._scattered, self._survey.disturbances)[:, 0])
+        scaled = np.vstack([gradients, self.optimal_gradients[:, 0]]) * self._spans
+        variances, axes = np.linalg.eigh(scaled.T @ scaled / len(scaled))
+        rounding = 30 * self.problem.description.precision**0.5 * np.abs(self._survey.optimum.cost).mean()
+        steepest = max(variances[-1], 0.0) ** 0.5
+        return axes[
+            :, variances <= max(_FLAT * steepest, min(1e-2 * rounding, 1e-3 * steepest + 1e-7 * self.cost_scale)) ** 2
+        ]
+
+    def without_flat(self, gradients: Floats) -> Floats:
+        """Cost gradients [point, coordinate] without the rounding that they carry in flat directions."""
+        scaled = gradients * self._spans
+        return (scaled - scaled @ self.flat @ self.flat.T) / self._spans
+
+    @cached_property
+    def _bending(self) -> tuple[Floats, Floats]:
+        """In spans: the mean absolute Hessian of the Lagrangian at the optima, and the size of the gradient there."""
+        problem, survey = self.problem, self._survey
+        size = len(self._spans)
+
+        def gradients(positions: Floats, disturbances: Inputs) -> Floats:
+            return problem.gradients(positions, disturbances).reshape(len(positions), -1)
+
+        points = np.arange(min(survey.count, max(10, 400 // size)))
+        optimum = survey.optimum.take(points)
+        second = problem.differences(gradients, optimum.positions, take(survey.disturbances, points), 0.02)
+        weights = np.hstack([np.ones((len(points), 1)), optimum.multipliers])
+        hessians = np.einsum("pk,pkij->pij", weights, np.nan_to_num(second).reshape(len(points), -1, size, size))
+        hessians = (hessians + hessians.transpose(0, 2, 1)) / 2 * np.outer(self._spans, self._spans)
+        slopes = self.without_flat(self.optimal_gradients[:, 0]) * self._spans
+        return matrix_power(hessians, 1.0).mean(axis=0), matrix_power(slopes.T @ slopes / len(slopes), 0.5)
+
+    @cached_property
+    def regulariser(self) -> Floats:
+        """The curvature at which a move of one span costs half the cost scale, in all but the flat directions."""
+        sloping, spans = np.eye(len(self._spans)) - self.flat @ self.flat.T, np.outer(self._spans, self._spans)
+        return self.cost_scale * sloping @ (self.handles.metric * spans) @ sloping / spans
+
+    def curvature(self, floor: float = 0.01, step_length: float = 1.0) -> Floats:
+        """A positive definite curvature. Where the cost is linear, a step covers about `step_length` spans.
+
+        `floor` is the share of the mean curvature that every direction gets: it keeps nearly flat ones still.
+        """
+        hessian, steepness = self._bending
+        # Flat directions are uncoupled from the others, or the cost's gradient would drag them along.
+        sloping = np.eye(len(hessian)) - self.flat @ self.flat.T
+        bent = sloping @ hessian @ sloping + steepness / step_length
+        least = floor * np.trace(bent) / len(bent) + 1e-4 * self.cost_scale
+        resting = self.flat @ self.flat.T * (np.trace(bent) / len(bent) + least)
+        return (bent + resting) / np.outer(self._spans, self._spans) + least / self.cost_scale * self.regulariser
+
+    def score(self, law: Law) -> float:
+        """The mean regret in closed loop on the tuning disturbances: lower is better."""
+        return float(Outcome(self.tuning, run_loop(self.problem, law, self.tuning)).regrets(self.cost_scale).mean())
+
+    def best_of(self, settings: Iterable[T], score: Callable[[T], float]) -> tuple[T, float]:
+        """The first setting, unless a later one is clearly better."""
+        first, *others = settings
+        best = first, score(first)
+        for setting in others:
+            if self.is_negligible(best[1]):
+                break
+            if (found := score(setting)) < 0.98 * best[1]:
+                best = setting, found
+        return best
+
+    def is_negligible(self, score: float) -> bool:
+        return score < 1e-7 * self.cost_scale
+
+    def tuned(self, law: Law, dampings: Sequence[float] = (0.6, 0.3, 0.9)) -> Law:
+        """The law with the damping that does best in closed loop."""
+        return self.best_of((replace(law, damping=damping) for damping in dampings), self.score)[0]
+
+
+def matrix_power(symmetric: Floats, power: float) -> Floats:
+    """|A| to a power, for one matrix or a stack."""
+    values, axes = np.linalg.eigh(symmetric)
+    return (axes * np.abs(values)[..., None, :] ** power) @ np.swapaxes(axes, -1, -2)

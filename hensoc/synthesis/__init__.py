@@ -1,0 +1,1 @@
+"""New networks at the least annual cost."""

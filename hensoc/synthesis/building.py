@@ -1,0 +1,199 @@
+"""A design as an ordinary case: units with areas, a holder for each target, bypasses, and each period's settings."""
+
+from itertools import count
+from random import Random
+from typing import Any
+
+import numpy as np
+
+from hensoc.case.loading import case_data, case_from_data
+from hensoc.case.schema import Case
+from hensoc.case.tables import Exchanger, Kind
+from hensoc.flowsheet.inlet import Inlet
+from hensoc.flowsheet.media import Isothermal, medium_of
+from hensoc.flowsheet.transfer import LEAST_FLOW, bypass_for, exchanger_duty, ua_for
+from hensoc.flowsheet.variables import flow_of
+from hensoc.numerics.arrays import Flags, Floats
+from hensoc.synthesis.design import SizedNetwork
+from hensoc.synthesis.layout import Unit, along, units_of
+from hensoc.synthesis.problem import SynthesisProblem
+
+# A period that needs all but this share of an area can do without a bypass.
+_WHOLE_AREA = 2e-8
+_SIDES: tuple[Kind, Kind] = ("hot", "cold")
+
+
+def build_case(base: Case, problem: SynthesisProblem, design: SizedNetwork, attempt: int = 0) -> Case:
+    """`base` has the streams alone. Later attempts choose other holders."""
+    return _Builder(base, problem, design, attempt).case()
+
+
+def choose_holders(problem: SynthesisProblem, design: SizedNetwork, attempt: int = 0) -> dict[int, Unit]:
+    """A unit for each stream, as near its outlet as can be, so that every upset is passed on to a utility.
+
+    The holders form trees that grow from the utilities, so no two work against each other. In a subnetwork that
+    balances without a utility, one stream goes without a holder.
+    """
+    random, choices = Random(attempt), []
+    for stream, path in design.layout.items():
+        for index, stage in enumerate(path):
+            for branch in stage:
+                for place, unit in enumerate(branch):
+                    downstream = len(branch) - place - 1 + len(path) - index - 1
+                    small = 1 - float((design.duties[unit] / problem.load[:, stream]).min())
+                    is_exchanger = unit.other(stream) < problem.streams
+                    choices.append((downstream + is_exchanger + small / 2 + attempt * random.random(), stream, unit))
+    choices.sort(key=lambda choice: choice[0])
+    holders: dict[int, Unit] = {}
+    waiting = set(design.layout)
+    while waiting:
+        ready = ((s, unit) for _, s, unit in choices if s in waiting and unit.other(s) not in waiting)
+        if (choice := next(ready, None)) is None:
+            waiting.remove(min(waiting, key=lambda s: (len(along(design.layout[s])), s)))
+        else:
+            holders[choice[0]] = choice[1]
+            waiting.remove(choice[0])
+    return holders
+
+
+class _Builder:
+    def __init__(self, base: Case, problem: SynthesisProblem, design: SizedNetwork, attempt: int) -> None:
+        self.base, self.problem, self.data = base, problem, case_data(base)
+        # A stream that stands still in a period was given a trickle of heat there, which is now taken back.
+        running = (problem.load > 1e-6 * problem.load.max(axis=0)) | (problem.load == 0)
+        duties = {unit: duty * running[:, unit.hot] * running[:, unit.cold] for unit, duty in design.duties.items()}
+        self.design = SizedNetwork(design.layout, duties, design.shares)
+        self.positions = self.design.positions()
+        self.media = {stream: medium_of(base, problem.names[stream]) for stream in design.layout}
+        self.holders = choose_holders(problem, design, attempt)
+        self.taken = {*base.streams, *base.utilities}
+        self.names = {unit: self._new_name(self._kind(unit)) for unit in units_of(design.layout)}
+        self.settings: dict[str, Floats] = {}
+        periods = list(base.all_periods.values())
+        self.nominal = min(range(len(periods)), key=lambda p: (bool(periods[p].set), -periods[p].duration))
+
+    def case(self) -> Case:
+        for stream in self.design.layout:
+            self._add_path(stream)
+        areas = self.design.needed_areas(self.problem)
+        spare = self._spare_handles()
+        for unit, name in self.names.items():
+            kind = self._kind(unit)
+            table = self._exchanger(unit, areas[unit], unit in spare) if kind == "E" else self._utility_unit(unit)
+            self.data.setdefault("exchangers" if kind == "E" else f"{kind}s", {})[name] = table
+        for index, period in enumerate(self.data.get("periods", {}).values()):
+            period["set"] = period.get("set", {}) | {name: float(each[index]) for name, each in self.settings.items()}
+        return case_from_data(self.data, self.base.source, self.base.folder)
+
+    def _kind(self, unit: Unit) -> str:
+        streams = self.problem.streams
+        return "heater" if unit.hot >= streams else "cooler" if unit.cold >= streams else "E"
+
+    def _new_name(self, stem: str) -> str:
+        name = next(name for number in count(1) if (name := f"{stem}{number}") not in self.taken)
+        self.taken.add(name)
+        return name
+
+    def _add_path(self, stream: int) -> None:
+        table = self.data["streams"][self.problem.names[stream]]
+        table["path"] = []
+        for stage in self.design.layout[stream]:
+            if len(stage) == 1:
+                table["path"] += [self.names[unit] for unit in stage[0]]
+                continue
+            name = self._new_name("split")
+            branches = {f"b{number}": branch for number, branch in enumerate(stage, 1)}
+            shares = {key: self.design.shares[branch[0], stream] for key, branch in branches.items()}
+            self.data.setdefault("splits", {})[name] = {
+                "branches": {key: [self.names[unit] for unit in branch] for key, branch in branches.items()},
+                "fractions": {key: float(share[self.nominal]) for key, share in shares.items()},
+            }
+            self.settings |= {f"{name}.{key}": share for key, share in shares.items()}
+            table["path"].append(name)
+        if stream in self.holders:
+            table["held_by"] = self.names[self.holders[stream]]
+
+    def _spare_handles(self) -> set[Unit]:
+        """Exchangers that hold no target but can shift load between utilities: one for each independent way."""
+
+        def root(stream: int) -> Unit | None:
+            while (holder := self.holders.get(stream)) and self._kind(holder) == "E":
+                stream = holder.other(stream)
+            return holder
+
+        group = {unit: {unit} for unit in self.names}
+        spare, others = set(), []
+        for unit in self.names:
+            if self._kind(unit) == "E" and unit not in self.holders.values():
+                one, other = root(unit.hot), root(unit.cold)
+                if one is None or other is None:
+                    continue
+                others.append(unit)
+                if other not in group[one]:
+                    spare.add(unit)
+                    joined = group[one] | group[other]
+                    group |= dict.fromkeys(joined, joined)
+        return spare or set(others[:1] * (not self.design.shares))
+
+    def _utility_unit(self, unit: Unit) -> dict[str, Any]:
+        table: dict[str, Any] = {"utility": self.problem.names[max(unit.hot, unit.cold)]}
+        if unit not in self.holders.values():
+            self.settings[f"{self.names[unit]}.duty"] = self.design.duties[unit]
+            table["duty"] = float(self.design.duties[unit][self.nominal])
+        return table
+
+    def _exchanger(self, unit: Unit, needed: Floats, spare: bool) -> dict[str, Any]:
+        hot, cold = self._inlet(unit, unit.hot), self._inlet(unit, unit.cold)
+        duty, u = self.design.duties[unit], 1 / (1 / self.problem.h[:, [unit.hot, unit.cold]]).sum(axis=1)
+        if self.problem.curves.keys() & {unit.hot, unit.cold}:
+            # The simulator's own relation, with its zones, says what area delivers the duty.
+            with np.errstate(all="ignore"):
+                needed = np.where(duty > 0, ua_for(Exchanger(), hot, cold, duty) / u, 0.0)
+        area = float(needed.max()) * (1 + (self.base.synthesis.area_margin if self.base.synthesis else 0.0))
+        held = [stream for stream, holder in self.holders.items() if holder is unit]
+        oversized = needed < area * (1 - _WHOLE_AREA)
+        if not (held or spare or oversized.any()):
+            return {"area": area}
+        options = {}
+        for side in _SIDES:
+            opening, inside = np.zeros_like(duty), np.inf
+            if oversized.any():
+                opening, inside = _throttled(side, hot, cold, area * u, duty, oversized)
+            options[side] = opening, min(inside, self.problem.approach[unit.hot, unit.cold])
+        latent = {side: isinstance(inlet.medium, Isothermal) for side, inlet in zip(_SIDES, (hot, cold), strict=True)}
+        own = "cold" if held == [unit.cold] else "hot"
+        # A bypass on the held stream acts at once, but keeping the approach inside the exchanger comes first.
+        side = max(_SIDES, key=lambda side: (not latent[side], round(options[side][1], 3), side == own))
+        table: dict[str, Any] = {"area": area, "bypass": side}
+        if not held:
+            self.settings[f"{self.names[unit]}.bypass"] = options[side][0]
+            table["opening"] = float(options[side][0][self.nominal])
+        return table
+
+    def _inlet(self, unit: Unit, stream: int) -> Inlet:
+        name, medium, supply = self.problem.names[stream], self.media[stream], self.problem.supply[:, stream]
+        size = flow_of(name, self.base.streams[name])
+        flow = np.maximum(self._by_period(size.name, size.value or 0.0), LEAST_FLOW)
+        gained = self.positions[unit, stream][0] / flow
+        branch = flow * self.design.shares.get((unit, stream), 1.0)
+        if isinstance(medium, Isothermal):
+            return Inlet(medium, branch, self.problem.is_hot[stream] + gained, supply)
+        enthalpy = medium.enthalpy(supply) + gained
+        return Inlet(medium, branch, enthalpy, medium.temperature(enthalpy))
+
+    def _by_period(self, variable: str, default: float) -> Floats:
+        return np.array([period.set.get(variable, default) for period in self.base.all_periods.values()])
+
+
+def _throttled(side: Kind, hot: Inlet, cold: Inlet, ua: Floats, duty: Floats, oversized: Flags) -> tuple[Floats, float]:
+    """The openings that give these duties, and the least approach at the outlet of the flow that stays inside."""
+    table = Exchanger(bypass=side)
+    with np.errstate(all="ignore"):
+        opening = bypass_for(table, hot, cold, ua, duty, exchanger_duty(table, hot, cold, ua)) * oversized
+        heat = duty / np.maximum(1 - opening, 1e-12)
+        inside = (
+            hot.temperature_after(-heat) - cold.temperature
+            if side == "hot"
+            else hot.temperature - cold.temperature_after(heat)
+        )
+    return opening, float(inside[duty > 0].min(initial=np.inf))

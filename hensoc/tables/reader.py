@@ -1,0 +1,231 @@
+"""The one reader of users' tables: CSV, TSV, xlsx and Parquet, as people really save them."""
+
+import io
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hensoc.errors import InputError, listing
+from hensoc.tables.delimited import read_delimited
+from hensoc.tables.options import TableOptions
+from hensoc.tables.spelling import as_text, fold, is_blank, means_no_value, parse_number, quoted
+from hensoc.tables.store import Cells, TableStore
+from hensoc.units import conversion
+
+MAX_FILE_BYTES = 4 * 2**30
+_MAX_PIPED_BYTES = 2**28
+_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    name: str
+    unit: str | None
+    """From the header or the row of units."""
+    position: int
+    cells: Cells
+    table: "DataTable"
+
+    def text(self) -> list[str]:
+        """Each cell as text, trimmed."""
+        cells = self.cells.all_coded()
+        words = [as_text(word) for word in cells.words]
+        return [words[code] for code in cells.codes.tolist()]
+
+    def numbers(self, unit: str | None = None, strict: bool = False) -> NDArray[np.float64]:
+        """Each cell's number, converted to `unit` from whatever unit the column or the cell states.
+
+        An empty cell gives NaN. So does a word, which is noted, or refused if `strict`.
+        """
+        cells = self.cells
+        by_word, typed_units = self._parse_words()
+        by_word = self._in_unit(by_word, unit)
+        for typed_unit, typed in typed_units.items():
+            target = self.unit if unit is None else unit
+            try:
+                if target is not None:
+                    factor, offset = conversion(typed_unit, target)
+                    by_word[list(typed)] = np.array(list(typed.values())) * factor + offset
+            except InputError as error:
+                if strict:
+                    raise InputError(f"{self._place(next(iter(typed)))}: {error}.") from error
+        self._account_for_words(np.isnan(by_word), strict)
+        if cells.plain is None:
+            return by_word[cells.codes]
+        # A column of a long table is too large to copy, so the words' values go into its gaps.
+        values = self._in_unit(cells.plain, unit)
+        values[cells.coded_rows] = by_word[cells.codes]
+        values[np.isinf(values)] = np.nan
+        return values
+
+    def _in_unit(self, values: NDArray[np.float64], unit: str | None) -> NDArray[np.float64]:
+        if unit is None or self.unit is None or self.unit == unit:
+            return values
+        try:
+            factor, offset = conversion(self.unit, unit)
+        except InputError as error:
+            raise InputError(f"{self.table.source}, column {quoted(self.name)}: {error}.") from error
+        return values * factor + offset
+
+    def _parse_words(self) -> tuple[NDArray[np.float64], dict[str, dict[int, float]]]:
+        """The words that are bare numbers (NaN for the rest), and by unit those that have one typed after them."""
+        mark = self.table.decimal_mark
+        values = np.full(len(self.cells.words), np.nan)
+        typed_units: dict[str, dict[int, float]] = defaultdict(dict)
+        for code, word in enumerate(self.cells.words):
+            number = parse_number(word, mark or ".")
+            if number is None or mark is None:
+                other = parse_number(word, "." if mark == "," else ",")
+                if other and mark:
+                    raise InputError(
+                        f"{self._place(code)}: {quoted(word)} does not go with the table's decimal "
+                        f"{'point' if mark == '.' else 'comma'}. Correct it, or set the mark with --decimal."
+                    )
+                if number and other and number != other:
+                    raise InputError(
+                        f"{self._place(code)}: {quoted(word)} may be {number[0]:g} or {other[0]:g}. "
+                        "Settle it with --decimal point or --decimal comma."
+                    )
+                number = number or other
+            if number and number[1]:
+                typed_units[number[1]][code] = number[0]
+            elif number:
+                values[code] = number[0]
+        return values, typed_units
+
+    def _account_for_words(self, no_number: NDArray[np.bool_], strict: bool) -> None:
+        words = self.cells.words
+        codes = [code for code in np.flatnonzero(no_number).tolist() if not is_blank(words[code])]
+        if strict:
+            codes = [code for code in codes if as_text(words[code]) not in ("-", "–", "—")]
+        if not codes:
+            return
+        if strict:
+            raise InputError(f"{self._place(codes[0])}: {quoted(words[codes[0]])} is not a number.")
+        count = int(np.bincount(self.cells.codes, minlength=len(words))[codes].sum())
+        codes.sort(key=lambda code: means_no_value(words[code]))  # unknown words are the ones to look at
+        self.table.note(
+            f"Column {quoted(self.name)}: left out {count:,} {'cell' if count == 1 else 'cells'} with no number: "
+            f"{listing((quoted(words[code]) for code in codes), most=3)} "
+            f"({self.table.line(self.cells.first_row(codes[0]))})."
+        )
+
+    def _place(self, code: int) -> str:
+        return f"{self.table.place(self.cells.first_row(code))}, column {quoted(self.name)}"
+
+
+class DataTable:
+    """Named columns of equal length, and notes on what was left out and why."""
+
+    def __init__(self, store: TableStore, line_word: str) -> None:
+        self.source = store.source
+        self.columns = [
+            Column(heading.name, heading.unit_below or heading.unit, position, cells, self)
+            for position, (heading, cells) in enumerate(zip(store.layout.headings, store.finish(), strict=True))
+        ]
+        self.notes = store.notes
+        self.decimal_mark = store.mark.settled()
+        self._headings, self._length, self._line_word = store.layout.headings, store.rows, line_word
+        self._run_rows, self._run_lines = store.run_rows, store.run_lines
+        self._positions: dict[str, list[int]] = defaultdict(list)
+        for position, heading in enumerate(self._headings):
+            for key in {fold(heading.text), fold(heading.name)}:
+                self._positions[key].append(position)
+
+    def __len__(self) -> int:
+        return self._length
+
+    def find(self, *names: str) -> Column | None:
+        """The column with the first of these names that the table has, in any letter case, with or without a unit."""
+        for name in names:
+            found = self._positions.get(fold(name), [])
+            found = [at for at in found if name in (self._headings[at].text, self._headings[at].name)] or found
+            if len(found) > 1 and not all(self._same_cells(found[0], at) for at in found[1:]):
+                raise InputError(
+                    f"{self.source}: columns {found[0] + 1} and {found[1] + 1} are both called {quoted(name)}. "
+                    "Rename or delete one."
+                )
+            if found:
+                heading, column = self._headings[found[0]], self.columns[found[0]]
+                if fold(heading.name) != fold(name):  # what looked like a unit belongs to the name
+                    return replace(column, name=heading.text, unit=heading.unit_below)
+                return column
+        return None
+
+    def require(self, *names: str) -> Column:
+        """As `find`, but the column must be there."""
+        if column := self.find(*names):
+            return column
+        raise InputError(f"{self.source}: no column is called {quoted(names[0])}. {self.describe_header()}")
+
+    def describe_header(self) -> str:
+        """A sentence for a message about a column that is missing."""
+        names = listing(quoted(heading.text) for heading in self._headings if heading.text)
+        return f"The columns are {names}. If those are not its column names, set --header-line or --separator."
+
+    def line(self, row: int) -> str:
+        run = bisect_right(self._run_rows, row) - 1
+        return f"{self._line_word} {self._run_lines[run] + row - self._run_rows[run]}"
+
+    def place(self, row: int) -> str:
+        """Where a row (counted from 0) stands in the file, to start a message."""
+        return f"{self.source}, {self.line(row)}"
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def _same_cells(self, first: int, second: int) -> bool:
+        one, other = self.columns[first], self.columns[second]
+        return one.unit == other.unit and one.text() == other.text()
+
+
+def read_table(
+    path: Path, options: TableOptions | None = None, expect: Iterable[str] = (), labels: Iterable[str] = ()
+) -> DataTable:
+    """Read a table; its kind is judged by content, not by its name.
+
+    `expect` lists column names that the table may have. They tell the header from titles, and settle the separator,
+    the sheet and the encoding. Columns named in `labels` stay text even in a large file, whatever they hold.
+    """
+    options, source = options or TableOptions(), str(path)
+    expected, kept_as_text = {fold(name) for name in expect} - {""}, {fold(name) for name in labels}
+    try:
+        with Path(path).open("rb") as opened:
+            file = _seekable(opened, source)
+            start = file.read(4)
+            file.seek(0)
+            if start == b"PAR1":
+                from hensoc.tables.parquet import read_parquet
+
+                table = DataTable(read_parquet(file, source, options, kept_as_text), "row")
+            elif start in _WORKBOOK_MARKS:
+                from hensoc.tables.workbook import read_workbook
+
+                table = DataTable(read_workbook(file, source, options, expected, kept_as_text), "row")
+            else:
+                table = DataTable(read_delimited(file, source, options, expected, kept_as_text), "line")
+    except OSError as error:
+        raise InputError(f"{source}: cannot be read: {error.strerror or error}.") from error
+    if not len(table):
+        raise InputError(f"{table.source}: there is a header but no row of data.")
+    table.notes[:] = dict.fromkeys(table.notes)
+    return table
+
+
+def _seekable(file: BinaryIO, source: str) -> BinaryIO:
+    if not file.seekable():
+        content = file.read(_MAX_PIPED_BYTES + 1)
+        if len(content) > _MAX_PIPED_BYTES:
+            raise InputError(f"{source}: more than 256 MiB came through a pipe. Save it to a file first.")
+        return io.BytesIO(content)
+    if file.seek(0, io.SEEK_END) > MAX_FILE_BYTES:
+        raise InputError(f"{source}: the file is larger than the limit of 4 GiB.")
+    file.seek(0)
+    return file

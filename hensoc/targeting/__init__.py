@@ -1,0 +1,1 @@
+"""Pinch targets."""

@@ -1,0 +1,105 @@
+"""A case's streams in one period, as temperature against the heat that each has exchanged."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from hensoc.case.schema import Case
+from hensoc.flowsheet.media import Medium, medium_of
+from hensoc.flowsheet.variables import flow_of
+from hensoc.numerics.arrays import Floats
+from hensoc.targeting.segments import Curve, Segment
+
+# A curved stream is cut into straight pieces that stay this close to it, in K.
+_CHORD_ERROR = 0.002
+_FAR = 1000  # times its duty
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A stream from its supply to its end: `heat` rises from 0 to its duty, in kW."""
+
+    name: str
+    hot: bool
+    heat: Floats
+    temperature: Floats
+    h: float | None
+    contribution: float | None
+    onward: "Profile | None" = None
+    """The same stream taken past its end, where one of its branches may go."""
+
+    @property
+    def duty(self) -> float:
+        return float(self.heat[-1])
+
+    @cached_property
+    def line(self) -> tuple[float, float]:
+        """The supply temperature, and the mean slope in K/kW."""
+        supply, end = self.temperature[[0, -1]].tolist()
+        return supply, (end - supply) / self.duty if self.duty else 0.0
+
+    @cached_property
+    def curve(self) -> Curve:
+        """Its corners and those past its end, with a far point at the mean slope on either side."""
+        heat, temperature = self.heat, self.temperature
+        if self.onward:
+            past = self.onward.heat > self.duty * (1 + 1e-9)
+            heat, temperature = np.r_[heat, self.onward.heat[past]], np.r_[temperature, self.onward.temperature[past]]
+        far = _FAR * self.duty + 1.0
+        ends = temperature[[0, -1]] + np.array([-far, far]) * self.line[1]
+        return Curve(np.r_[-far, heat, heat[-1] + far], np.r_[ends[0], temperature, ends[1]])
+
+    @property
+    def is_curved(self) -> bool:
+        return len(self.curve.heat) > 4
+
+    def at(self, heat: Floats) -> Floats:
+        """The temperature after this much heat."""
+        return np.interp(heat, *self.curve)
+
+    def segments(self) -> list[Segment]:
+        """Its straight pieces, with NaN for a film coefficient or contribution that is not stated."""
+        h, contribution = (np.nan if value is None else value for value in (self.h, self.contribution))
+        pieces = zip(pairwise(self.temperature.tolist()), np.diff(self.heat).tolist(), strict=True)
+        return [
+            Segment(self.name, self.hot, min(ends), max(ends), duty, h, contribution)
+            for ends, duty in pieces
+            if duty > 0
+        ]
+
+
+def stream_profile(case: Case, name: str, period: str, outlets: Mapping[str, float]) -> Profile:
+    """The stream in that period. It ends at its temperature in `outlets`, or else at its target."""
+    stream, settings = case.streams[name], case.all_periods[period].set
+    hot, size = stream.side == "hot", flow_of(name, stream)
+    flow = settings.get(size.name, size.value or 0.0)
+    supply = settings.get(f"{name}.supply", stream.supply)
+    end = outlets.get(name, settings.get(f"{name}.target", stream.target))
+    assert end is not None, "a stream without a target needs its outlet"
+    if stream.isothermal:
+        heat, temperature = np.array([0.0, flow]), np.array([supply, supply])
+    elif (supply - end if hot else end - supply) < -1e-6:
+        place = ("periods", period) if case.periods else ("streams", name)
+        raise case.error(place, f"{name} is a {stream.side} stream and cannot go from {supply:g} to {end:g} °C.")
+    else:
+        medium = medium_of(case, name)
+        enthalpy = _corners(medium, medium.enthalpy(np.array([supply, end])))
+        heat, temperature = flow * np.abs(enthalpy - enthalpy[0]), medium.temperature(enthalpy)
+        temperature[[0, -1]] = supply, end
+    return Profile(name, hot, heat, temperature, settings.get(f"{name}.h", stream.h), stream.dt_contribution)
+
+
+def _corners(medium: Medium, enthalpy: Floats) -> Floats:
+    """Halve every piece that strays from its chord, which also closes in on boiling points."""
+    along = np.linspace(0.0, 1.0, 9)[:, None]
+    for _ in range(0 if medium.constant else 30):
+        temperature = medium.temperature((enthalpy[:-1] + along * np.diff(enthalpy)).ravel()).reshape(len(along), -1)
+        chord = temperature[0] + along * (temperature[-1] - temperature[0])
+        bent = np.flatnonzero(np.abs(temperature - chord).max(axis=0) > _CHORD_ERROR)
+        if not len(bent):
+            break
+        enthalpy = np.insert(enthalpy, bent + 1, (enthalpy[bent] + enthalpy[bent + 1]) / 2)
+    return enthalpy

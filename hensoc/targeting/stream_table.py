@@ -1,0 +1,245 @@
+"""A spreadsheet of streams, read as a targeting problem or as the start of a case."""
+
+import math
+import os
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hensoc import units
+from hensoc.case.loading import case_from_data, example_names
+from hensoc.case.schema import Case
+from hensoc.case.tables import MAX_NAME_LENGTH, Kind, Utility
+from hensoc.case.toml_input import validate
+from hensoc.errors import InputError, listing, suggest
+from hensoc.tables.options import TableOptions
+from hensoc.tables.reader import read_table
+from hensoc.tables.spelling import fold
+from hensoc.targeting import assumptions
+from hensoc.targeting.columns import Row, stream_rows
+from hensoc.targeting.headers import COLUMNS, KINDS
+from hensoc.targeting.problem import TargetingProblem, complete_problem
+from hensoc.targeting.segments import Segment, Segments
+
+MAX_ROWS = 100_000
+# Rounded figures may differ by this share when a row gives both its capacity rate and its duty.
+_AGREEMENT = 0.02
+_LARGEST_TEMPERATURE, _LARGEST_NUMBER = 1e4, 1e12
+_AMBIENT = 20.0
+_KIND_OF = {fold(word): kind for kind, words in KINDS.items() for word in words}
+
+
+@dataclass(frozen=True)
+class StreamTable:
+    """Segments of one stream share its name. Other rows with a repeated name have been given a number."""
+
+    path: Path
+    segments: list[Segment]
+    utilities: dict[str, Utility]
+    notes: list[str]
+
+    def problem(self, dtmin: float | None = None) -> TargetingProblem:
+        periods = {"nominal": Segments.of(self.segments)}
+        return complete_problem(_plain_name(self.path.stem), periods, dtmin, self.utilities, notes=self.notes)
+
+
+def is_stream_table(source: str | os.PathLike[str]) -> bool:
+    """Whether a command's argument is a table, and neither a case file nor a bundled example."""
+    path = Path(source)
+    if not os.path.exists(path):
+        return bool(path.suffix) and path.suffix.lower() != ".toml" and os.fspath(source) not in example_names()
+    return path.suffix.lower() != ".toml" and not path.is_dir()
+
+
+def read_stream_table(path: str | os.PathLike[str], options: TableOptions | None = None) -> StreamTable:
+    """Read one row for each stream, segment of a stream or utility."""
+    headers = [name for names in COLUMNS.values() for name in names]
+    table = read_table(
+        Path(path), options, expect=headers, labels=COLUMNS["name"] + COLUMNS["kind"] + COLUMNS["period"]
+    )
+    if len(table) > MAX_ROWS:
+        raise InputError(f"{table.source}: there are {len(table):,} rows, and the limit is {MAX_ROWS:,}.")
+    rows = stream_rows(table)
+    segments: list[Segment] = []
+    utilities: dict[str, Utility] = {}
+    negative: dict[bool, bool] = {}
+    names, ends, unpriced = _Names(), _OpenEnds(), []
+    negative_side = next((_direction(row) for row in rows if row.duty < 0 and _direction(row)), None)
+    for index, row in enumerate(rows):
+        if all(map(math.isnan, row[2:])):
+            table.note(f"Left out {table.line(index)}, which has no numbers.")
+            continue
+        try:
+            kind = _kind(row, rows[max(index - 1, 0) : index + 2], negative_side)
+            if kind not in ("hot", "cold"):
+                name = names.new(row.name or kind)
+                utilities[name] = _utility(row, kind)
+                unpriced += [f"{utilities[name].price:g} for {name}"] * math.isnan(row.price)
+                continue
+            hot, duty = kind == "hot", _duty(row)
+            if duty and (negative.setdefault(hot, duty < 0) != (duty < 0) or sum(negative.values()) == 2):
+                raise InputError("a duty may be negative only if that marks every hot stream, or every cold one")
+        except InputError as error:
+            place = table.place(index) + (f" ({row.name[:60]})" if row.name else "")
+            raise InputError(f"{place}: {error}{'' if str(error).endswith(('.', '?')) else '.'}") from None
+        if not duty:
+            table.note(f"Left out {table.line(index)}, which has no heat load.")
+            continue
+        name = ends.take(row, hot) or names.new(row.name or f"S{index + 1}")
+        ends.leave(row, hot, name)
+        low, high = sorted((row.supply, row.target))
+        segments.append(Segment(name, hot, low, high, abs(duty), row.h, row.dt_contribution))
+    if not segments:
+        raise InputError(f"{table.source}: no row is a process stream with a heat load.")
+    if unpriced:
+        table.note(f"Assumed a price per kW and year of {listing(unpriced)}. Give yours in a column 'price'.")
+    return StreamTable(Path(path), segments, utilities, table.notes)
+
+
+def case_from_table(
+    path: str | os.PathLike[str], options: TableOptions | None = None, dtmin: float | None = None
+) -> tuple[Case, list[str]]:
+    """A complete case without exchangers, and notes on everything that was assumed to complete it."""
+    table = read_stream_table(path, options)
+    problem, names = table.problem(dtmin), _Names()
+    streams: dict[str, dict[str, Any]] = {}
+    for segment in table.segments:
+        supply, target = (segment.high, segment.low) if segment.hot else (segment.low, segment.high)
+        stream: dict[str, Any] = {"supply": _rounded(supply), "target": _rounded(target)}
+        if stream["supply"] == stream["target"]:
+            stream |= {"kind": "hot" if segment.hot else "cold", "duty": _rounded(segment.duty)}
+        else:
+            stream["mcp"] = _rounded(segment.duty / (segment.high - segment.low))
+        stream["h"] = assumptions.STREAM_H if math.isnan(segment.h) else _rounded(segment.h)
+        if not math.isnan(segment.contribution):
+            stream["dt_contribution"] = _rounded(segment.contribution)
+        streams[names.new(segment.stream)] = stream
+    data = {
+        "format": 1,
+        "name": problem.name,
+        "dtmin": problem.dtmin,
+        "streams": streams,
+        "utilities": {name: utility.model_dump(exclude_none=True) for name, utility in problem.utilities.items()},
+        "costs": problem.costs.model_dump(),
+    }
+    notes = problem.notes + problem.assumed
+    if segmented := [name for name, count in Counter(s.stream for s in table.segments).items() if count > 1]:
+        notes.append(f"Each segment of {listing(segmented)} is a stream of its own in the case.")
+    return case_from_data(data, str(path), Path(path).absolute().parent), notes
+
+
+class _Names:
+    """Hands out names that a case accepts, numbering those that repeat."""
+
+    def __init__(self) -> None:
+        self._uses: Counter[str] = Counter()
+
+    def new(self, wanted: str) -> str:
+        name = wanted = _plain_name(wanted)
+        while self._uses[name]:
+            self._uses[wanted] += 1
+            name = f"{wanted} ({self._uses[wanted]})"
+        self._uses[name] += 1
+        return name
+
+
+class _OpenEnds:
+    """Where each stream so far begins and ends, so that a later row of that name, or of none, can extend it."""
+
+    def __init__(self) -> None:
+        self._streams: dict[tuple[str, bool, str, float], str] = {}
+        self._last_name = ""
+
+    def take(self, row: Row, hot: bool) -> str | None:
+        name = row.name or self._last_name
+        after = self._streams.pop((name, hot, "end", row.supply), None)
+        return after or self._streams.pop((name, hot, "start", row.target), None)
+
+    def leave(self, row: Row, hot: bool, stream: str) -> None:
+        self._last_name = row.name or self._last_name
+        if self._last_name:
+            self._streams[self._last_name, hot, "end", row.target] = stream
+            self._streams[self._last_name, hot, "start", row.supply] = stream
+
+
+def _plain_name(text: str) -> str:
+    text = text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
+    return text.strip()[: MAX_NAME_LENGTH - 20] or "stream"
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.12g}")
+
+
+def _direction(row: Row) -> str | None:
+    return "hot" if row.supply > row.target else "cold" if row.supply < row.target else None
+
+
+def _kind(row: Row, neighbours: list[Row], negative_side: str | None) -> str:
+    """`negative_side` is the side whose duties the table writes with a minus sign."""
+    if row.kind and fold(row.kind) not in _KIND_OF:
+        raise InputError(f"'{row.kind[:60]}' is no kind of stream. {suggest(row.kind, KINDS)}")
+    stated = _KIND_OF.get(fold(row.kind))
+    if stated in ("hot utility", "cold utility", "flue gas"):
+        return stated
+    side, implied = stated if stated in ("hot", "cold") else None, _direction(row)
+    if side and implied and side != implied:
+        raise InputError(f"a {side} stream cannot go from {row.supply:g} to {row.target:g} °C")
+    side = side or implied
+    only_priced = not math.isnan(row.price) and all(map(math.isnan, (row.mcp, row.duty, row.mass_flow)))
+    if stated == "utility" or (only_priced and stated != "process"):
+        if side is None:
+            raise InputError("it stays at one temperature, so a column 'kind' must say hot utility or cold utility")
+        return f"{side} utility"
+    for role, temperature in ("supply", row.supply), ("target", row.target):
+        if math.isnan(temperature):
+            raise InputError(f"the {role} temperature is missing")
+        if not units.ABSOLUTE_ZERO < temperature <= _LARGEST_TEMPERATURE:
+            raise InputError(f"{temperature:g} °C is not between absolute zero and {_LARGEST_TEMPERATURE:g} °C")
+    if side:
+        return side
+    if negative_side:
+        return "hot" if (row.duty < 0) == (negative_side == "hot") else "cold"
+    segments = (other for other in neighbours if other.name == row.name or not row.name)
+    sides = {way for other in segments if row.supply in (other.supply, other.target) and (way := _direction(other))}
+    if len(sides) != 1:
+        raise InputError("it boils or condenses at one temperature, so a column 'kind' must say hot or cold")
+    return sides.pop()
+
+
+def _duty(row: Row) -> float:
+    for role in ("mcp", "mass_flow", "specific_heat", "h", "dt_contribution"):
+        if (value := getattr(row, role)) < 0 or value > _LARGEST_NUMBER:
+            raise InputError(f"{role.replace('_', ' ')} must be between 0 and {_LARGEST_NUMBER:g}, not {value:g}")
+    if row.h == 0:
+        raise InputError("h must be above 0. Leave the cell empty if it is not known")
+    span = abs(row.supply - row.target)
+    product = row.mass_flow * row.specific_heat
+    if span and abs(product - row.mcp) > _AGREEMENT * row.mcp:
+        raise InputError(
+            f"mass flow times specific heat is {product:,.6g} kW/K and its mcp is {row.mcp:,.6g} kW/K. "
+            "Check the units in the header, or leave one of them empty"
+        )
+    from_rate = span * (product if math.isnan(row.mcp) else row.mcp)
+    if math.isnan(row.duty):
+        if math.isnan(from_rate) or not span:
+            raise InputError("give its mcp or its duty" if span else "it stays at one temperature, so give its duty")
+        return from_rate
+    if abs(row.duty) > _LARGEST_NUMBER:
+        raise InputError(f"a duty of {row.duty:g} kW is past the limit of {_LARGEST_NUMBER:g}")
+    if span and abs(from_rate - abs(row.duty)) > _AGREEMENT * abs(row.duty):
+        raise InputError(
+            f"its capacity rate gives {from_rate:,.6g} kW and its duty is {abs(row.duty):,.6g} kW. "
+            "Check the units in the header, or leave one of the two empty"
+        )
+    return row.duty
+
+
+def _utility(row: Row, kind: str) -> Utility:
+    side: Kind = "cold" if kind == "cold utility" else "hot"
+    keys = {key: getattr(row, key) for key in ("supply", "target", "h", "price", "dt_contribution")}
+    if kind == "flue gas":
+        keys["ambient"] = _AMBIENT if math.isnan(row.ambient) else row.ambient
+    given = {key: value for key, value in keys.items() if not math.isnan(value)}
+    return validate(Utility, {"kind": side, "price": assumptions.PRICES[side]} | given, kind)
