@@ -17,7 +17,7 @@ from hensoc.operability.operation import Operation, Operator
 from hensoc.operability.pairing import Influences
 from hensoc.operability.regions import Region
 from hensoc.operability.split_range import ActiveSet, Saturation, SplitRanges, best_split_ranges, spare_handles
-from hensoc.operability.stability_check import Verdict, StabilityCheck, carries_on
+from hensoc.operability.stability_check import StabilityCheck, Verdict, carries_on
 from hensoc.operability.structure import ControlStructure, Loop, Override, Takeover
 
 Method = Literal["integer programme", "directional effects"]
