@@ -10,7 +10,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import grpc
 import numpy as np
@@ -18,14 +18,15 @@ from numpy.typing import ArrayLike
 
 from hensoc.connectors import wire
 from hensoc.connectors.channel import MESSAGE_BYTES, Credentials, ServiceError, open_channel, service_error
-from hensoc.files import read_text
+from hensoc.files import read_text, replacing
 from hensoc.numerics.arrays import Floats
 from hensoc.soc.law.answers import Answer, Answers
 from hensoc.soc.law.readings import Quality, Reading, Reason, rows_of
-from hensoc.v1 import campaigns_pb2, control_pb2, models_pb2, simulation_pb2, supervisor_pb2
+from hensoc.v1 import campaigns_pb2, control_pb2, models_pb2, plants_pb2, simulation_pb2, supervisor_pb2
 from hensoc.v1.campaigns_pb2_grpc import CampaignServiceStub
 from hensoc.v1.control_pb2_grpc import ControlServiceStub
 from hensoc.v1.models_pb2_grpc import ModelServiceStub
+from hensoc.v1.plants_pb2_grpc import PlantServiceStub
 from hensoc.v1.simulation_pb2_grpc import SimulationServiceStub
 from hensoc.v1.supervisor_pb2_grpc import SupervisorServiceStub
 
@@ -59,6 +60,7 @@ class Client:
         self._campaigns = CampaignServiceStub(self._channel)
         self._simulation = SimulationServiceStub(self._channel)
         self._supervisor = SupervisorServiceStub(self._channel)
+        self._plants = PlantServiceStub(self._channel)
 
     def evaluate(self, readings: Readings, model: str = "", *, time: float | None = None, version: int = 0) -> Answer:
         """The answer for the plant's present instant. `time` is in seconds since 1970 UTC; by default, now."""
@@ -116,6 +118,12 @@ class Client:
         )
         return self._call(self._models.ActivateModel, request).version
 
+    def deactivate(
+        self, model: str, comment: str = "", *, expected_version: int | None = None
+    ) -> models_pb2.ModelVersion:
+        request = models_pb2.DeactivateModelRequest(model=model, comment=comment, expected_version=expected_version)
+        return self._call(self._models.DeactivateModel, request).version
+
     def roll_back(
         self, model: str, comment: str = "", *, expected_version: int | None = None
     ) -> models_pb2.ModelVersion:
@@ -161,6 +169,44 @@ class Client:
 
     def get_supervision(self, model: str = "") -> supervisor_pb2.GetSupervisionResponse:
         return self._call(self._supervisor.GetSupervision, supervisor_pb2.GetSupervisionRequest(model=model))
+
+    def report_cycle(
+        self,
+        mode: Literal["off", "advisory", "on"],
+        applied: Mapping[str, float] | None = None,
+        message: str = "",
+        *,
+        alarm: bool = False,
+        model: str = "",
+        plant: str = "",
+    ) -> None:
+        """Tell a gateway's mode, and what it wrote to the handles after the plant's latest instant."""
+        request = plants_pb2.ReportCycleRequest(
+            model=model, plant=plant, mode=f"MODE_{mode.upper()}", message=message, alarm=alarm, applied=applied
+        )
+        self._call(self._plants.ReportCycle, request)
+
+    def get_status(self, model: str = "") -> plants_pb2.GetStatusResponse:
+        """How each plant is doing, and what is wrong with the server."""
+        return self._call(self._plants.GetStatus, plants_pb2.GetStatusRequest(model=model))
+
+    def export_record(
+        self,
+        file: str | os.PathLike[str],
+        model: str = "",
+        plant: str = "",
+        *,
+        start: float | None = None,
+        end: float | None = None,
+    ) -> None:
+        """Write a plant's recorded instants to a CSV file. The times are in seconds since 1970 UTC."""
+        request = plants_pb2.ExportRecordRequest(model=model, plant=plant)
+        for field, seconds in ((request.start, start), (request.end, end)):
+            if seconds is not None:
+                field.FromNanoseconds(round(seconds * 1e9))
+        with self._errors(), replacing(Path(file)) as scratch, scratch.open("wb") as table:
+            for piece in self._plants.ExportRecord(request, **self._options):
+                table.write(piece.csv)
 
     def describe(self, case: CaseName) -> simulation_pb2.DescribeResponse:
         return self._call(self._simulation.Describe, simulation_pb2.DescribeRequest(case=_case(case)))

@@ -1,9 +1,12 @@
 """The store's folder and its SQLite database."""
 
+import os
 import sqlite3
+import sys
 import threading
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +14,12 @@ from hensoc.errors import InputError
 from hensoc.services import limits
 from hensoc.services.refusals import Refusal, as_refusal
 
-FORMAT = 1
-
-_SCHEMA = f"""
-BEGIN;
+_FORMAT_1 = """
 CREATE TABLE versions (
     model TEXT NOT NULL, version INTEGER NOT NULL, sha256 TEXT NOT NULL,
     creator TEXT NOT NULL, created REAL NOT NULL, campaign TEXT NOT NULL,
     PRIMARY KEY (model, version), UNIQUE (model, sha256));
--- A stack for each model: its last row is the active version, and a roll-back removes that row.
+-- A stack for each model: its last row is the active version, or 0 for none. A roll-back removes that row.
 CREATE TABLE activations (number INTEGER PRIMARY KEY, model TEXT NOT NULL, version INTEGER NOT NULL);
 CREATE TABLE changes (
     number INTEGER PRIMARY KEY, time REAL NOT NULL, actor TEXT NOT NULL, action TEXT NOT NULL,
@@ -30,9 +30,22 @@ CREATE TABLE campaigns (
     number INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, model TEXT NOT NULL, state TEXT NOT NULL,
     message TEXT NOT NULL, creator TEXT NOT NULL, created REAL NOT NULL, ended REAL, attempts INTEGER NOT NULL,
     request TEXT NOT NULL, result TEXT NOT NULL, version INTEGER NOT NULL);
-PRAGMA user_version = {FORMAT};
-COMMIT;
 """
+_FORMAT_2 = """
+-- How far the loop of each plant is trusted, as JSON.
+CREATE TABLE plants (model TEXT NOT NULL, plant TEXT NOT NULL, trust TEXT NOT NULL, PRIMARY KEY (model, plant));
+"""
+# A new store takes the same steps as an old one.
+_MIGRATIONS = (_FORMAT_1, _FORMAT_2)
+FORMAT = len(_MIGRATIONS)
+
+_TABLES = ("versions", "activations", "changes", "given", "campaigns", "plants")
+_LOST_VERSIONS = """
+SELECT model FROM (SELECT model, version FROM activations UNION SELECT model, version FROM changes)
+WHERE version > 0 AND (model, version) NOT IN (SELECT model, version FROM versions)
+"""
+# A server that has just been killed may take a moment to let go.
+_LOCK_SECONDS = 2
 
 
 class Database:
@@ -42,19 +55,39 @@ class Database:
         self.folder = folder.absolute()
         self._lock = threading.RLock()
         self._connections: list[sqlite3.Connection] = []
+        self._held_folder: int | None = None
         try:
             self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self._hold_folder()
             # SQLite's lock works on every platform, and ends with the process that holds it.
-            self._connect("lock", timeout=2).executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE;")
+            self._connect("lock", timeout=_LOCK_SECONDS).executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE;")
             self._connection = self._connect("store.sqlite", timeout=10)
             self._prepare()
         except (OSError, sqlite3.Error, InputError) as error:
             self.close()
-            if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
+            if isinstance(error, BlockingIOError) or getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
                 raise InputError(
                     f"{folder}: another server uses this store. Stop it, or give another --store."
                 ) from None
             raise InputError(f"{folder}: the store cannot be opened. {as_refusal(error).message}") from error
+
+    def _hold_folder(self) -> None:
+        """A lock on a file ends when someone removes the file, so the folder itself is locked too."""
+        if sys.platform == "win32":
+            return  # an open file cannot be removed there
+        import fcntl
+
+        self._held_folder = os.open(self.folder, os.O_RDONLY)
+        deadline = time.monotonic() + _LOCK_SECONDS
+        while True:
+            try:
+                return fcntl.flock(self._held_folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(0.05)
+            except OSError:
+                return  # some network file systems lock only files
 
     def _connect(self, name: str, timeout: float) -> sqlite3.Connection:
         connection = sqlite3.connect(self.folder / name, timeout, isolation_level=None, check_same_thread=False)
@@ -68,8 +101,30 @@ class Database:
         found = self._connection.execute("PRAGMA user_version").fetchone()[0]
         if found > FORMAT:
             raise InputError(f"It has format {found}, and this hensoc reads format {FORMAT}. Upgrade hensoc.")
-        if found == 0:
-            self._connection.executescript(_SCHEMA)
+        if found <= 0 and (any(self.folder.glob("models/*.json")) or any(self.folder.glob("campaigns/*"))):
+            raise InputError(
+                "store.sqlite is empty or missing, but the folder holds models or campaigns. Restore it from a backup, "
+                "or give another --store and add the files in models/ again."
+            )
+        if (verdict := self.run("PRAGMA integrity_check(1)")[0][0]) != "ok":
+            raise sqlite3.DatabaseError(" ".join(verdict.split()))
+        if found < FORMAT:
+            steps = "".join(_MIGRATIONS[max(found, 0) :])
+            self._connection.executescript(f"BEGIN; {steps} PRAGMA user_version = {FORMAT}; COMMIT;")
+        self._check_content()
+
+    def _check_content(self) -> None:
+        tables = {row[0] for row in self.run("SELECT name FROM sqlite_master WHERE type = 'table'")}
+        if lacking := [name for name in _TABLES if name not in tables]:
+            raise sqlite3.DatabaseError(f"it lacks the table '{lacking[0]}'")
+        gaps = "SELECT model FROM versions GROUP BY model HAVING count(*) != max(version)"
+        if lost := self.run(_LOST_VERSIONS) or self.run(gaps):
+            raise sqlite3.DatabaseError(f"a version of model '{lost[0][0]}' is missing from it")
+
+    @property
+    def lock(self) -> AbstractContextManager[bool]:
+        """Keeps other threads out between two statements."""
+        return self._lock
 
     def run(self, statement: str, *values: Any) -> list[sqlite3.Row]:
         with self._lock:
@@ -106,3 +161,6 @@ class Database:
         with self._lock:
             while self._connections:
                 self._connections.pop().close()
+            if self._held_folder is not None:
+                os.close(self._held_folder)
+                self._held_folder = None

@@ -36,7 +36,7 @@ class Metrics:
         )
         self.evaluations = counter("evaluations", "Live instants answered.", "model", "quality", "reason")
         self.loss = gauge("estimated_loss", "The latest live estimate, in the objective's unit.", "model")
-        self.active_version = gauge("active_version", "The version that answers; 0 if it is damaged.", "model")
+        self.active_version = gauge("active_version", "The version that answers; 0 if none does.", "model")
         self.campaigns = gauge("campaigns", "Campaigns that have not ended.", "state")
         self.campaigns_ended = counter("campaigns_ended", "Campaigns that have ended.", "state")
         self.reviews = counter("reviews", "Windows that the supervisor has reviewed.", "model", "outcome")

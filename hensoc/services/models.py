@@ -8,11 +8,23 @@ from hensoc.services.access import CONTROL, ENGINEER, Caller
 from hensoc.services.gate import Route, Share
 from hensoc.services.model_store import Version
 from hensoc.services.registry import Registry
+from hensoc.soc.law.handles import Handles
 from hensoc.v1 import models_pb2 as pb
 
 
 def timestamp(seconds: float) -> Timestamp:
     return Timestamp(seconds=math.floor(seconds), nanos=int(seconds % 1 * 1e3) * 10**6)
+
+
+def _handles(handles: Handles) -> list[pb.Handle]:
+    each = {
+        x.name: pb.Handle(tag=x.name, unit=x.unit, low=x.lower, high=x.upper, max_step=x.max_step) for x in handles.each
+    }
+    for split, total in zip(handles.splits, handles.totals, strict=True):
+        for name in split:
+            each[name].split.extend(split)
+            each[name].split_total = total
+    return list(each.values())
 
 
 class ModelService:
@@ -25,6 +37,7 @@ class ModelService:
             "GetModel": Route(self._get, CONTROL, share),
             "AddModel": Route(self._add, ENGINEER, share),
             "ActivateModel": Route(self._activate, ENGINEER, share),
+            "DeactivateModel": Route(self._deactivate, ENGINEER, share),
             "RollBackModel": Route(self._roll_back, ENGINEER, share),
             "ListChanges": Route(self._changes, ENGINEER, share),
         }
@@ -55,9 +68,7 @@ class ModelService:
                 )
                 for x in model.sensors
             ],
-            handles=[
-                pb.Handle(tag=x.name, unit=x.unit, low=x.lower, high=x.upper, max_step=x.max_step) for x in handles.each
-            ],
+            handles=_handles(handles),
             cvs=model.law.cv_names,
             loss_unit=model.objective.unit,
             file=self._store.read(served.version) if request.include_file else b"",
@@ -71,6 +82,11 @@ class ModelService:
         expected = request.expected_version if request.HasField("expected_version") else None
         version = self._registry.activate(request.model, request.version, caller.name, request.comment, expected)
         return pb.ActivateModelResponse(version=self._message(version))
+
+    def _deactivate(self, request: pb.DeactivateModelRequest, caller: Caller, _: object) -> pb.DeactivateModelResponse:
+        expected = request.expected_version if request.HasField("expected_version") else None
+        version = self._registry.deactivate(request.model, caller.name, request.comment, expected)
+        return pb.DeactivateModelResponse(version=self._message(version))
 
     def _roll_back(self, request: pb.RollBackModelRequest, caller: Caller, _: object) -> pb.RollBackModelResponse:
         expected = request.expected_version if request.HasField("expected_version") else None

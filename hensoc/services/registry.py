@@ -2,6 +2,7 @@
 
 import functools
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from hensoc.files import read_text
 from hensoc.services import logs
 from hensoc.services.access import COMMAND_LINE
 from hensoc.services.metrics import Metrics
-from hensoc.services.model_store import ModelStore, Version
+from hensoc.services.model_store import ModelStore, Version, parse_model
 from hensoc.services.refusals import Refusal
 from hensoc.soc.law.instants import Evaluator
 from hensoc.soc.law.model import MAX_MODEL_BYTES, Model
@@ -29,6 +30,8 @@ class Registry:
     def __init__(self, store: ModelStore, metrics: Metrics) -> None:
         self.store = store
         self.faults: dict[Version, str] = {}
+        self.on_change: Callable[[], None] = lambda: None
+        """Called when what can be evaluated may have changed."""
         self._metrics = metrics
         self._active: dict[str, Served | Version] = {}
         self._changing = threading.RLock()
@@ -49,7 +52,7 @@ class Registry:
         raise Refusal("WRONG_STATE", f"Model '{name}' has no active version. Activate one.", "model")
 
     def add(self, name: str, content: bytes, actor: str, comment: str = "") -> Version:
-        model = _parse(content, "The model file")
+        model = parse_model(content, "The model file")
         with self._changing:
             version = self.store.add(name or model.name, content, actor, comment)
             self.faults.pop(version, None)
@@ -73,17 +76,33 @@ class Registry:
             self.store.roll_back(name, actor, comment)
             return self._swap(served, "model_rolled_back", actor)
 
+    def deactivate(self, name: str, actor: str, comment: str = "", expected: int | None = None) -> Version:
+        """Leave a name without an active version. Returns the version that was active, or else the latest."""
+        with self._changing:
+            versions = self.store.versions(name)
+            self._expect(name, expected)
+            if number := self.store.active_number(name):
+                self.store.deactivate(name, actor, comment)
+                self._active.pop(name, None)
+                self._metrics.active_version.labels(name).set(0)
+                logs.info("model_deactivated", model=name, version=number, caller=actor)
+                self.on_change()
+            return versions[number - 1]
+
     def adopt(self, files: list[Path]) -> None:
         """Store and activate the command line's models. A restart with the same files undoes no later activation."""
         given: dict[str, tuple[Path, bytes]] = {}
         for path in files:
             path = path / "model.json" if path.is_dir() else path
             content = read_text(path, MAX_MODEL_BYTES).encode()
-            name = _parse(content, str(path)).name
+            name = parse_model(content, str(path)).name
             if given.setdefault(name, (path, content))[1] != content:
                 raise InputError(f"{given[name][0]} and {path} are both models of '{name}'. Serve one of them.")
         for name, (path, content) in given.items():
-            version = self.add(name, content, COMMAND_LINE, path.name)
+            try:
+                version = self.add(name, content, COMMAND_LINE, path.name)
+            except Refusal as refusal:
+                raise InputError(f"{path}: {refusal.message}") from None
             if self.store.last_given(name) != version.version:
                 self.activate(name, version.version, COMMAND_LINE, path.name)
                 self.store.note_given(version)
@@ -92,6 +111,10 @@ class Registry:
 
     def active_versions(self) -> list[Version]:
         return [served.version for served in list(self._active.values()) if isinstance(served, Served)]
+
+    def active_faults(self) -> list[str]:
+        """Why any active version cannot answer."""
+        return [self.faults.get(x, "") for x in list(self._active.values()) if isinstance(x, Version)]
 
     def _only_name(self) -> str:
         names = list(self._active)
@@ -110,7 +133,7 @@ class Registry:
     def _load(self, version: Version) -> Served:
         try:
             try:
-                model = _parse(self.store.read(version), "model.json")
+                model = parse_model(self.store.read(version), "model.json")
             except InputError as error:
                 raise self.store.damaged(version, f"is not usable ({error})") from error
         except Refusal as refusal:
@@ -134,11 +157,5 @@ class Registry:
         self._active[version.model] = served
         self._metrics.active_version.labels(version.model).set(version.version)
         logs.info(event, model=version.model, version=version.version, caller=actor)
+        self.on_change()
         return version
-
-
-def _parse(content: bytes, source: str) -> Model:
-    try:
-        return Model.from_json(content.decode("utf-8-sig"), source)
-    except UnicodeDecodeError as error:
-        raise InputError(f"{source}: this is not UTF-8 text.") from error

@@ -160,6 +160,7 @@ class Runner:
             if not self._is_running(identifier):
                 return
             campaign = self._live[identifier]
+            self._models.catch_up()
             with self.store.database.transaction():
                 version = (
                     self._models.add(campaign.model, model, campaign.creator, campaign=identifier) if model else None

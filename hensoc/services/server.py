@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -98,6 +99,8 @@ class Server:
         status = health.HealthServicer()
         for name in names:
             status.set(name, health_pb2.HealthCheckResponse.SERVING)
+        self.registry.on_change = partial(_show_health, status, self.registry)
+        self.registry.on_change()
         for listener in listeners:
             health_pb2_grpc.add_HealthServicer_to_server(status, listener)
             listener.start()
@@ -140,6 +143,16 @@ class Server:
 
     def __exit__(self, *_: object) -> None:
         self.stop()
+
+
+def _show_health(status: health.HealthServicer, registry: Registry) -> None:
+    """A server that has never had an active model may be there to simulate, so as a whole it is still healthy."""
+    can_evaluate = bool(registry.active_versions())
+    control = control_pb2.DESCRIPTOR.services_by_name["ControlService"].full_name
+    for name, sound in ((control, can_evaluate), ("", can_evaluate or not registry.store.has_served())):
+        status.set(
+            name, health_pb2.HealthCheckResponse.SERVING if sound else health_pb2.HealthCheckResponse.NOT_SERVING
+        )
 
 
 def _stop_listening(server: grpc.Server) -> None:

@@ -34,6 +34,8 @@ class _ActionEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Action.ValueTy
     """The version became active."""
     ACTION_ROLL_BACK: _Action.ValueType  # 3
     """The version became active again."""
+    ACTION_DEACTIVATE: _Action.ValueType  # 4
+    """The name was left without an active version."""
 
 class Action(_Action, metaclass=_ActionEnumTypeWrapper):
     """What was done to a model."""
@@ -46,6 +48,8 @@ ACTION_ACTIVATE: Action.ValueType  # 2
 """The version became active."""
 ACTION_ROLL_BACK: Action.ValueType  # 3
 """The version became active again."""
+ACTION_DEACTIVATE: Action.ValueType  # 4
+"""The name was left without an active version."""
 Global___Action: _TypeAlias = Action  # noqa: Y015
 
 @_typing.final
@@ -199,6 +203,8 @@ class Handle(_message.Message):
     LOW_FIELD_NUMBER: _builtins.int
     HIGH_FIELD_NUMBER: _builtins.int
     MAX_STEP_FIELD_NUMBER: _builtins.int
+    SPLIT_FIELD_NUMBER: _builtins.int
+    SPLIT_TOTAL_FIELD_NUMBER: _builtins.int
     tag: _builtins.str
     """The tag of its position, and the key of its setpoint."""
     unit: _builtins.str
@@ -209,6 +215,12 @@ class Handle(_message.Message):
     """Its upper bound, if it has one."""
     max_step: _builtins.float
     """The largest move of one evaluation."""
+    split_total: _builtins.float
+    """What the handles of its split add up to."""
+    @_builtins.property
+    def split(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The handles of its split, itself included and in order. Empty when it is no branch of a split."""
+
     def __init__(
         self,
         *,
@@ -217,10 +229,12 @@ class Handle(_message.Message):
         low: _builtins.float | None = ...,
         high: _builtins.float | None = ...,
         max_step: _builtins.float = ...,
+        split: _abc.Iterable[_builtins.str] | None = ...,
+        split_total: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_high", b"_high", "_low", b"_low", "high", b"high", "low", b"low"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_high", b"_high", "_low", b"_low", "high", b"high", "low", b"low", "max_step", b"max_step", "tag", b"tag", "unit", b"unit"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_high", b"_high", "_low", b"_low", "high", b"high", "low", b"low", "max_step", b"max_step", "split", b"split", "split_total", b"split_total", "tag", b"tag", "unit", b"unit"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__high: _TypeAlias = _typing.Literal["high"]  # noqa: Y015
     _WhichOneofArgType__high: _TypeAlias = _typing.Literal["_high", b"_high"]  # noqa: Y015
@@ -428,6 +442,62 @@ class ActivateModelResponse(_message.Message):
 Global___ActivateModelResponse: _TypeAlias = ActivateModelResponse  # noqa: Y015
 
 @_typing.final
+class DeactivateModelRequest(_message.Message):
+    """Asks for a deactivation."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MODEL_FIELD_NUMBER: _builtins.int
+    EXPECTED_VERSION_FIELD_NUMBER: _builtins.int
+    COMMENT_FIELD_NUMBER: _builtins.int
+    model: _builtins.str
+    """The model's name."""
+    expected_version: _builtins.int
+    """If set, the call is ABORTED unless this version is active now."""
+    comment: _builtins.str
+    """For the record of changes."""
+    def __init__(
+        self,
+        *,
+        model: _builtins.str = ...,
+        expected_version: _builtins.int | None = ...,
+        comment: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_expected_version", b"_expected_version", "expected_version", b"expected_version"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_expected_version", b"_expected_version", "comment", b"comment", "expected_version", b"expected_version", "model", b"model"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__expected_version: _TypeAlias = _typing.Literal["expected_version"]  # noqa: Y015
+    _WhichOneofArgType__expected_version: _TypeAlias = _typing.Literal["_expected_version", b"_expected_version"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__expected_version) -> _WhichOneofReturnType__expected_version | None: ...
+
+Global___DeactivateModelRequest: _TypeAlias = DeactivateModelRequest  # noqa: Y015
+
+@_typing.final
+class DeactivateModelResponse(_message.Message):
+    """Acknowledges a deactivation."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    VERSION_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def version(self) -> Global___ModelVersion:
+        """The version that was active, or the latest if none was."""
+
+    def __init__(
+        self,
+        *,
+        version: Global___ModelVersion | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["version", b"version"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["version", b"version"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DeactivateModelResponse: _TypeAlias = DeactivateModelResponse  # noqa: Y015
+
+@_typing.final
 class RollBackModelRequest(_message.Message):
     """Asks for a roll-back."""
 
@@ -503,7 +573,7 @@ class Change(_message.Message):
     model: _builtins.str
     """The model's name."""
     version: _builtins.int
-    """The version that was stored or became active."""
+    """The version that was stored or became active. Zero for a deactivation."""
     previous_version: _builtins.int
     """The version that was active before, or zero."""
     comment: _builtins.str

@@ -56,6 +56,11 @@ class ModelServiceStub:
                 request_serializer=hensoc_dot_v1_dot_models__pb2.ActivateModelRequest.SerializeToString,
                 response_deserializer=hensoc_dot_v1_dot_models__pb2.ActivateModelResponse.FromString,
                 _registered_method=True)
+        self.DeactivateModel = channel.unary_unary(
+                '/hensoc.v1.ModelService/DeactivateModel',
+                request_serializer=hensoc_dot_v1_dot_models__pb2.DeactivateModelRequest.SerializeToString,
+                response_deserializer=hensoc_dot_v1_dot_models__pb2.DeactivateModelResponse.FromString,
+                _registered_method=True)
         self.RollBackModel = channel.unary_unary(
                 '/hensoc.v1.ModelService/RollBackModel',
                 request_serializer=hensoc_dot_v1_dot_models__pb2.RollBackModelRequest.SerializeToString,
@@ -89,7 +94,7 @@ class ModelServiceServicer:
 
     def AddModel(self, request, context):
         """Stores a model file as a new, inactive version. The same file again gives the same version, and mends
-        that version's file if it is damaged. Role `engineer`.
+        that version's file if it is damaged. A model of another plant than the name's is refused. Role `engineer`.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -102,8 +107,16 @@ class ModelServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def DeactivateModel(self, request, context):
+        """Leaves a name without an active version, so that its control calls are refused. It works on a full disk.
+        Role `engineer`.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def RollBackModel(self, request, context):
-        """Undoes the latest activation that has not been undone. Role `engineer`.
+        """Undoes the latest activation or deactivation that has not been undone. It works on a full disk. Role `engineer`.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -138,6 +151,11 @@ def add_ModelServiceServicer_to_server(servicer, server):
                     servicer.ActivateModel,
                     request_deserializer=hensoc_dot_v1_dot_models__pb2.ActivateModelRequest.FromString,
                     response_serializer=hensoc_dot_v1_dot_models__pb2.ActivateModelResponse.SerializeToString,
+            ),
+            'DeactivateModel': grpc.unary_unary_rpc_method_handler(
+                    servicer.DeactivateModel,
+                    request_deserializer=hensoc_dot_v1_dot_models__pb2.DeactivateModelRequest.FromString,
+                    response_serializer=hensoc_dot_v1_dot_models__pb2.DeactivateModelResponse.SerializeToString,
             ),
             'RollBackModel': grpc.unary_unary_rpc_method_handler(
                     servicer.RollBackModel,
@@ -260,6 +278,33 @@ class ModelService:
             '/hensoc.v1.ModelService/ActivateModel',
             hensoc_dot_v1_dot_models__pb2.ActivateModelRequest.SerializeToString,
             hensoc_dot_v1_dot_models__pb2.ActivateModelResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def DeactivateModel(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/hensoc.v1.ModelService/DeactivateModel',
+            hensoc_dot_v1_dot_models__pb2.DeactivateModelRequest.SerializeToString,
+            hensoc_dot_v1_dot_models__pb2.DeactivateModelResponse.FromString,
             options,
             channel_credentials,
             insecure,

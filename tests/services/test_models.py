@@ -102,9 +102,9 @@ def test_a_restart_with_the_same_file_undoes_no_activation(serve, model_file, cl
 def test_a_store_in_use_damaged_or_from_a_later_release_is_refused(serve, tmp_path):
     with serve(), pytest.raises(InputError, match="another server uses this store"):
         serve()
-    (database,) = (tmp_path / "store").glob("*.sqlite*")
+    database = tmp_path / "store" / "store.sqlite"
     connection = sqlite3.connect(database)
-    connection.execute("PRAGMA user_version = 2")
+    connection.execute("PRAGMA user_version = 99")
     connection.close()
     with pytest.raises(InputError, match="Upgrade hensoc"):
         serve()
