@@ -181,8 +181,9 @@ class Client:
         plant: str = "",
     ) -> None:
         """Tell a gateway's mode, and what it wrote to the handles after the plant's latest instant."""
+        code = plants_pb2.Mode.Value(f"MODE_{mode.upper()}")
         request = plants_pb2.ReportCycleRequest(
-            model=model, plant=plant, mode=f"MODE_{mode.upper()}", message=message, alarm=alarm, applied=applied
+            model=model, plant=plant, mode=code, message=message, alarm=alarm, applied=applied
         )
         self._call(self._plants.ReportCycle, request)
 
