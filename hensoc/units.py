@@ -18,41 +18,109 @@ SPECIFIC_HEAT = "kJ/(kg K)"
 PRESSURE = "bar"
 AREA = "m²"
 FILM_COEFFICIENT = "kW/(m² K)"
+VOLUME_FLOW = "m³/h"
+DENSITY = "kg/m³"
+DURATION = "h"
+FOULING_RESISTANCE = "m² K/kW"
+FOULING_RATE = "m² K/kW/year"
+"""A year has 8,760 hours, and a month is a twelfth of it."""
 FRACTION = ""
 ABSOLUTE_ZERO = -273.15
 
+_ATMOSPHERE_BAR = 1.01325
+_LONGEST_UNIT = 60
 _QUANTITY = re.compile(r"([-+]?(?:\d[\d.,]*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)", re.DOTALL)
 # No numbers but one-digit powers get through, so the unit parser is never asked to do arithmetic.
 _PLAIN_UNIT = re.compile(r"(?:[A-Za-z_µμ%]+(?:\^-?\d)?(?![A-Za-z_µμ%^])|[ */()])*")
+_WORD = re.compile(r"[A-Za-z_µμ]+")
+_GAUGE_OR_ABSOLUTE = re.compile(
+    r"(m?bar|[hkm]?pa|psi|kgf?/cm\^?2|ksc)[ _-]?\(?(?:(g|gauge|gage|ü)|a|abs)?\)?", re.IGNORECASE
+)
+
+_THOUSAND_OR_MILLION = "M is a thousand to some and a million to others. Write "
 _AMBIGUOUS = {
-    r"\bmbtu\b": "M is a thousand to some and a million to others. Write kBtu or MMBtu",
-    r"\bmlbs?\b": "M is a thousand to some and a million to others. Write klb",
-    r"\b(?:mt|tons?)\b": "write t for a metric tonne, or short_ton",
+    r"(?i)\bm ?btuh?\b": _THOUSAND_OR_MILLION + "kBtu or MMBtu",
+    r"(?i)\bm ?(?:lb[sm]?|pph)\b": _THOUSAND_OR_MILLION + "klb",
+    r"(?i)\bm ?(?:bbl|bp?s?d)\b": _THOUSAND_OR_MILLION + "kbbl",
+    r"(?i)\bm ?kcal\b": _THOUSAND_OR_MILLION + "Mcal or Gcal",
+    r"(?i)\b(?:mt|tons?|mtp[hd])\b": "write t for a metric tonne, or short_ton",
+    r"\bm(?:J|Wh?|Wth?|Pa[ag]?|cal)(?![a-z])": "a small m is a thousandth. Write M for a million",
+    r"\b(?:mg|MG|ml|ML)\b": "m is a thousandth and M a million. Write kg, t, L or m3",
+    r"(?i)\b(?:k|m)m\^?3": "its prefix may count cubic metres or metres. Write m3",
+    r"(?i)\bnm\^?3": "a normal cubic metre measures gas, at a state that differs between plants. Write a mass flow",
 }
-_SPELLINGS = [
+_REWRITINGS = [
     (re.compile(pattern, re.IGNORECASE), spelling)
     for pattern, spelling in (
-        (r"(?:(?<=\d)|(?<=kg)|(?<=lb))(?=[CFK]\b)", " "),
-        (r"(?:°|\bdeg(?:rees?)?\.?|\bo)\s*C(?:elsius)?\b|\bC\b", " degC"),
-        (r"(?:°|\bdeg(?:rees?)?\.?|\bo)\s*F(?:ahrenheit)?\b|\bF\b", " degF"),
-        (r"(?:°|\bdeg\s*)K\b|\bK\b", " K"),
+        (r"\b(?:mm|in)_?(?:h2o|wc|wg)\b", lambda found: found[0][:2] + "_water"),
+        (r"\bmm[ _-](?=btu|kcal|lb)", "MM"),
+        (r"(?<=w)[ _]?\(?th\)?(?![a-z])", ""),
+        (r"\bm3ph\b", "m3/h"),
+        (r"\s+per\s+", "/"),
+        (r"\bsq\.? ?(m|ft)\b", r"\g<1>2"),
+        (r"\bcu\.? ?(m|ft)\b", r"\g<1>3"),
+        (r"(?:(?<=\d)|(?<=kg)|(?<=lb)|(?<=hr)|(?<=[\d/]h))(?=(?:deg ?)?[CFK]\b)", " "),
+        (r"(?:°|\bdeg(?:rees?)?[._]?|\bgr(?:ad|d)|\bo)\s*C(?:elsius)?\b|\bC\b", " degC"),
+        (r"(?:°|\bdeg(?:rees?)?[._]?|\bo)\s*F(?:ahrenheit)?\b|\bF\b", " degF"),
+        (r"(?:°|\bdeg(?:rees?)?[._]?|\bo)\s*R\b|\bR\b", " degR"),
+        (r"(?:°|\bdeg(?:rees?)?[._]?)\s*K\b|\bK\b", " K"),
         (r"\*\*", "^"),
         (r"(?<=[a-z])(-?\d)", r"^\1"),
+        (r"(?<=\d)(?=[a-z])", " "),
         (r"[·⋅×.]|(?<=[a-z\d])-(?=[a-z ])", " "),
-        (r"\bkw\b", "kW"),
-        (r"\bmw\b", "MW"),
-        (r"\bkj\b", "kJ"),
-        (r"\bkg\b", "kg"),
-        (r"\bmmbtu\b", "MMBtu"),
-        (r"\bbtu\b", "Btu_it"),
-        (r"\bkcal\b", "kcal_it"),
-        (r"\bgcal\b", "Gcal_it"),
-        (r"\b(?:hr|h)\b", "h"),
-        (r"\bbara?\b", "bar"),
-        (r"\bpsia\b", "psi"),
-        (r"\bte\b", "t"),
     )
 ]
+# Pint's name, and what plants write for it in any letter case.
+_SPELLINGS = {
+    **{name: name for name in ("W", "kW", "MW", "GW", "Wh", "kWh", "MWh", "J", "kJ", "MJ", "GJ", "TJ", "kg", "g")},
+    **{name: name for name in ("Pa", "hPa", "kPa", "MPa", "bar", "mbar", "psi", "atm", "mmHg", "cm", "mm", "ft")},
+    "megawatt": "mwt",
+    "kilowatt": "kwt",
+    "celsius": "celsius centigrade",
+    "fahrenheit": "fahrenheit",
+    "kelvin": "kelvin",
+    "percent": "pct percent pc",
+    "m": "m sm",  # a stream's volume is that at standard conditions
+    "liter": "l ltr litre litres liter liters",
+    "kiloliter": "kl",
+    "gallon": "gal usgal",
+    "oil_barrel": "bbl bbls barrel barrels stb",
+    "kilooil_barrel": "kbbl",
+    "t": "t te tonne tonnes",
+    "kilotonne": "kt",
+    "lb": "lb lbs lbm",
+    "klb": "klb klbs klbm",
+    "megapound": "mmlb mmlbs",
+    "s": "s sec",
+    "minute": "min",
+    "h": "h hr hrs hour hours",
+    "day": "d day days",
+    "week": "week weeks",
+    "plant_month": "mo month months",
+    "plant_year": "a y yr year years",
+    "Btu_it": "btu",
+    "kBtu_it": "kbtu",
+    "MMBtu": "mmbtu",
+    "cal_it": "cal",
+    "kcal_it": "kcal",
+    "Mcal_it": "mcal",
+    "Gcal_it": "gcal mmkcal",
+    "(Btu_it/h)": "btuh",
+    "(MMBtu/h)": "mmbtuh",
+    "(t/h)": "tph",
+    "(t/day)": "tpd",
+    "(kg/h)": "kgph kgh",
+    "(lb/h)": "pph lbh",
+    "(klb/h)": "kpph klbh",
+    "(m^3/h)": "cmh",
+    "(liter/minute)": "lpm",
+    "(gallon/minute)": "gpm usgpm",
+    "(gallon/h)": "gph",
+    "(oil_barrel/h)": "bph",
+    "(oil_barrel/day)": "bpd bpsd bopd",
+    "(kilooil_barrel/day)": "kbpd kbd kbpsd",
+}
+_PINT_NAME = {word.casefold(): name for name, words in _SPELLINGS.items() for word in words.split()}
 
 
 @cache
@@ -61,31 +129,41 @@ def _registry() -> Any:
 
     registry = pint.UnitRegistry()
     registry.define("MMBtu = 1e6 * Btu_it")
-    registry.define("barg = bar; offset: 1.01325")
-    registry.define("psig = psi; offset: 14.6959488")
+    registry.define("plant_year = 8760 * hour")
+    registry.define("plant_month = 730 * hour")
+    registry.define("mm_water = 9.80665 * pascal")
+    registry.define("in_water = 25.4 * mm_water")
     return registry
 
 
-def _parse_unit(text: str) -> Any:
-    unit = unicodedata.normalize("NFKC", text[:100].replace("º", "°")).replace("−", "-").strip()
-    if unit in ("-", "fraction"):
+def _parse_unit(text: str) -> tuple[Any, bool]:
+    """Pint's unit, and whether it is a pressure that counts from the atmosphere's."""
+    unit = text[: _LONGEST_UNIT + 1].replace("º", "°").replace("˚", "°")
+    unit = unicodedata.normalize("NFKC", unit).replace("−", "-").strip()
+    if unit.casefold() in ("-", "fraction", "frac"):
         unit = ""
     for ambiguous, advice in _AMBIGUOUS.items():
-        if re.search(ambiguous, unit, re.IGNORECASE):
-            raise InputError(f"'{text[:60]}' can be read in two ways: {advice}")
-    for pattern, spelling in _SPELLINGS:
-        unit = pattern.sub(spelling, unit)
+        if re.search(ambiguous, unit):
+            raise InputError(f"'{text[:_LONGEST_UNIT]}' can be read in two ways: {advice}")
+    if pressure := _GAUGE_OR_ABSOLUTE.fullmatch(unit):
+        unit = "force_kilogram/cm^2" if pressure[1].casefold().startswith(("kg", "ksc")) else pressure[1]
+    unit = re.sub(r"(?i)^b/d$", "bpd", unit)
+    for pattern, spelling in _REWRITINGS:
+        unit = pattern.sub(spelling, unit)  # type: ignore[call-overload]
     # Engineers write kJ/kg K for kJ/(kg K): all that follows a slash divides.
     if "(" not in unit and "/" in unit:
         unit = "/".join(f"({part.strip()})" for part in unit.split("/"))
-    if len(text) > 60 or not _PLAIN_UNIT.fullmatch(unit):
-        raise InputError(f"'{text[:60]}' is not a unit that hensoc knows")
+    unit = _WORD.sub(lambda word: _PINT_NAME.get(word[0].casefold(), word[0]), unit)
+    unknown = InputError(f"'{text[:_LONGEST_UNIT]}' is not a unit that hensoc knows")
+    if len(text) > _LONGEST_UNIT or not _PLAIN_UNIT.fullmatch(unit):
+        raise unknown
+    registry = _registry()  # outside the try: a broken installation is not the user's mistake
     try:
-        parsed = _registry().parse_units(unit.strip())
-        _registry().get_dimensionality(parsed)  # products with logarithmic units parse, but have none
-        return parsed
+        parsed = registry.parse_units(unit.strip())
+        registry.get_dimensionality(parsed)  # products with logarithmic units parse, but have none
     except Exception as error:  # pint's parser raises many unrelated kinds
-        raise InputError(f"'{text}' is not a unit that hensoc knows") from error
+        raise unknown from error
+    return parsed, bool(pressure and pressure[2])
 
 
 @lru_cache(maxsize=1024)
@@ -97,15 +175,29 @@ def conversion(unit: str, wanted: str, *, difference: bool = False) -> tuple[flo
     """
     if unit.strip() == wanted:
         return 1.0, 0.0
-    source, goal = _parse_unit(unit), _parse_unit(wanted)
+    (source, from_gauge), (goal, to_gauge) = _parse_unit(unit), _parse_unit(wanted)
+    mismatch = InputError(f"'{unit}' cannot be converted to {wanted or 'a plain number'}")
     if source.dimensionality != goal.dimensionality:
-        raise InputError(f"'{unit}' cannot be converted to {wanted or 'a plain number'}")
+        raise mismatch
+    quantity = _registry().Quantity
     try:
         # A power of two as the probe keeps the factor free of the offset's rounding.
-        offset, far = (float(_registry().Quantity(probe, source).to(goal).magnitude) for probe in (0.0, 2.0**40))
+        offset, far = (float(quantity(probe, source).to(goal).magnitude) for probe in (0.0, 2.0**40))
     except Exception as error:  # pint refuses offset and logarithmic units in several ways
-        raise InputError(f"'{unit}' cannot be converted to {wanted or 'a plain number'}") from error
-    return (far - offset) / 2.0**40, 0.0 if difference or wanted == DIFFERENCE else offset
+        raise mismatch from error
+    factor = (far - offset) / 2.0**40
+    if from_gauge != to_gauge:
+        offset = (from_gauge - to_gauge) * float(quantity(_ATMOSPHERE_BAR, "bar").to(goal).magnitude)
+    return factor, 0.0 if difference or wanted == DIFFERENCE else offset
+
+
+def converts(unit: str, wanted: str) -> bool:
+    """Whether `unit` is a known unit of the same kind as `wanted`."""
+    try:
+        conversion(unit, wanted)
+    except InputError:
+        return False
+    return True
 
 
 def parse_quantity(text: str, wanted: str, *, difference: bool = False) -> float:

@@ -27,6 +27,47 @@ from hensoc.errors import InputError
         ("2 barg", units.PRESSURE, 3.01325),
         ("100 ft²", units.AREA, 9.290304),
         ("35 %", units.FRACTION, 0.35),
+        ("35 PCT", units.FRACTION, 0.35),
+        ("100 DEG_C", units.TEMPERATURE, 100),
+        ("212 DEGF", units.TEMPERATURE, 100),
+        ("671.67 degR", units.TEMPERATURE, 100),
+        ("36 T/H", units.MASS_FLOW, 10),
+        ("36 tph", units.MASS_FLOW, 10),
+        ("864 TPD", units.MASS_FLOW, 10),
+        ("3.6 KLB/HR", units.MASS_FLOW, 0.45359237),
+        ("3.6 kpph", units.MASS_FLOW, 0.45359237),
+        ("3600 KG/HR", units.MASS_FLOW, 1),
+        ("1 MMkcal/h", units.POWER, 1163),
+        ("1 MM Btu/hr", units.POWER, 293.07107),
+        ("2 MWth", units.POWER, 2000),
+        ("3.6 MJ/H", units.POWER, 1),
+        ("1 BTU/HR-FT2-F", units.FILM_COEFFICIENT, 5.678263e-3),
+        ("1000 kcal/m2hC", units.FILM_COEFFICIENT, 1.163),
+        ("2 KJ/KGK", units.SPECIFIC_HEAT, 2),
+        ("100 PSIG", units.PRESSURE, 7.908007),
+        ("100 psia", units.PRESSURE, 6.894757),
+        ("2 BARG", units.PRESSURE, 3.01325),
+        ("2 bar(a)", units.PRESSURE, 2),
+        ("1 kg/cm2g", units.PRESSURE, 1.993915),
+        ("1 kg/cm²", units.PRESSURE, 0.980665),
+        ("100 kPag", units.PRESSURE, 2.01325),
+        ("1 MPA", units.PRESSURE, 10),
+        ("500 MBAR", units.PRESSURE, 0.5),
+        ("1000 mmH2O", units.PRESSURE, 0.0980665),
+        ("3.01325 bar", "barg", 2),
+        ("24 bbl/d", units.VOLUME_FLOW, 0.158987295),
+        ("24 BPD", units.VOLUME_FLOW, 0.158987295),
+        ("24 kbpd", units.VOLUME_FLOW, 158.987295),
+        ("1 GPM", units.VOLUME_FLOW, 0.22712471),
+        ("5 M3/HR", units.VOLUME_FLOW, 5),
+        ("1 L/S", units.VOLUME_FLOW, 3.6),
+        ("1 lb/ft3", units.DENSITY, 16.018463),
+        ("0.85 g/cm3", units.DENSITY, 850),
+        ("2 days", units.DURATION, 48),
+        ("1 month", units.DURATION, 730),
+        ("1 year", units.DURATION, 8760),
+        ("1 m2 K/W/h", units.FOULING_RATE, 8.76e6),
+        ("1 h ft2 F/Btu", units.FOULING_RESISTANCE, 176.11018),
     ],
 )
 def test_quantities_as_engineers_write_them(text, wanted, expected):
@@ -57,8 +98,24 @@ def test_any_unit_gives_a_number_or_a_message(parts):
         ("1 Mlb/h", units.MASS_FLOW),
         ("1 mt/h", units.MASS_FLOW),
         ("1 ton/h", units.MASS_FLOW),
+        ("1 mJ/h", units.POWER),
+        ("1 mW", units.POWER),
+        ("1 mcal/h", units.POWER),
+        ("1 mPa", units.PRESSURE),
+        ("1 MBPD", units.VOLUME_FLOW),
+        ("1 nm3/h", units.VOLUME_FLOW),
+        ("1 km³/h", units.VOLUME_FLOW),
     ],
 )
 def test_a_unit_with_two_meanings_is_refused(text, wanted):
     with pytest.raises(InputError, match="two ways"):
         units.parse_quantity(text, wanted)
+
+
+def test_a_broken_unit_library_does_not_pass_for_bad_input(monkeypatch):
+    def broken():
+        raise TypeError("cannot inherit frozen dataclass from a non-frozen one")
+
+    monkeypatch.setattr(units, "_registry", broken)
+    with pytest.raises(TypeError):
+        units.conversion("hW", units.POWER)
