@@ -2,8 +2,6 @@
 
 import importlib
 import importlib.util
-import subprocess
-import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -11,6 +9,7 @@ from importlib.metadata import version
 from typing import Literal
 
 from hensoc.errors import InputError, missing_extra
+from hensoc.processes import ChildLost, ChildProcess, Parent
 
 _SECONDS = 180
 
@@ -107,13 +106,14 @@ def check_part(part: str) -> Finding:
             find_installation()
         except InputError as error:
             return Finding(part, "missing", str(error))
-    command = [sys.executable, "-P", "-X", "utf8", "-m", "hensoc.connectors.checkup", part]
+    child = ChildProcess("hensoc.connectors.checkup")
     try:
-        run = subprocess.run(command, capture_output=True, encoding="utf-8", errors="replace", timeout=_SECONDS)
-    except subprocess.TimeoutExpired:
-        return Finding(part, "broken", f"it gave no answer within {_SECONDS} s.")
-    said = (run.stderr if run.returncode else run.stdout).strip().splitlines() or [f"exit code {run.returncode}"]
-    return Finding(part, "broken" if run.returncode else "works", said[-1])
+        child.send({"part": part})
+        return Finding(part, **child.receive(_SECONDS).header)
+    except ChildLost as lost:
+        return Finding(part, "broken", f"it {lost}.")
+    finally:
+        child.close()
 
 
 def _plugin(name: str) -> str:
@@ -124,9 +124,18 @@ def _plugin(name: str) -> str:
     return f"{installed_plugins()[name]} imports"
 
 
+def _probe_for_parent() -> None:
+    parent = Parent()
+    parent.ready()
+    for request, _ in parent.requests():
+        part = request["part"]
+        try:
+            detail = PARTS[part][0]() if part in PARTS else _plugin(part.removeprefix("plug-in "))
+        except InputError as problem:
+            parent.send({"status": "broken", "detail": str(problem)})
+        else:
+            parent.send({"status": "works", "detail": detail})
+
+
 if __name__ == "__main__":
-    wanted = sys.argv[1]
-    try:
-        print(PARTS[wanted][0]() if wanted in PARTS else _plugin(wanted.removeprefix("plug-in ")))
-    except InputError as problem:
-        sys.exit(str(problem))
+    _probe_for_parent()

@@ -1,86 +1,51 @@
-"""The program that a worker process runs: open the simulator once, then solve one point for each line."""
+"""The program that a worker process runs: open the simulator once, then solve one point for each request."""
 
-import contextlib
 import dataclasses
 import faulthandler
-import json
-import os
-import queue
-import signal
-import sys
-import threading
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
 
 from hensoc.case.loading import case_from_data
 from hensoc.connectors.base import Connector
 from hensoc.connectors.plugins import build_simulator
 from hensoc.connectors.pointwise import Outcome, Point, explain, outcomes_of, unusable
 from hensoc.errors import InputError
+from hensoc.processes import Header, Parent, leave
 
 _GRACE_SECONDS = 5.0
 
 
-class _Parent:
-    """The conversation with the supervisor. If that dies, this process must not go on solving."""
-
-    def __init__(self) -> None:
-        # Simulators print and prompt, so the conversation moves off the standard streams first.
-        incoming, self._outgoing = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-        os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-        os.dup2(2, 1)
-        self._lines: queue.SimpleQueue[bytes] = queue.SimpleQueue()
-        self._owed = False
-        threading.Thread(target=self._listen, args=(incoming,), daemon=True).start()
-
-    def _listen(self, incoming: IO[bytes]) -> None:
-        for line in incoming:
-            self._owed = True
-            self._lines.put(line)
-        if self._owed:
-            _leave()
-        self._lines.put(b"")
-
-    def requests(self) -> Iterator[dict[str, Any]]:
-        # The watchdog also ends a simulator that lets no other thread run.
-        for line in iter(self._lines.get, b""):
-            request = json.loads(line)
-            faulthandler.dump_traceback_later(request["seconds"] + _GRACE_SECONDS, exit=True)
-            yield request
-            faulthandler.cancel_dump_traceback_later()
-        faulthandler.dump_traceback_later(_GRACE_SECONDS, exit=True)
-
-    def reply(self, **message: Any) -> None:
-        line = json.dumps(message, default=float).encode() + b"\n"
-        self._owed = False
-        with contextlib.suppress(BrokenPipeError):
-            self._outgoing.write(line)
-            self._outgoing.flush()
-
-
 def main() -> None:
-    parent = _Parent()
-    requests = parent.requests()
+    parent = Parent(on_hang_up=_abandon_solve)
+    parent.ready()
+    requests = _watched(parent)
     if (opening := next(requests, None)) is None:
         return
     try:
         case = case_from_data(opening["case"], opening["source"], opening["folder"] and Path(opening["folder"]))
         connector = build_simulator(case, opening["scripts"])
     except InputError as error:
-        parent.reply(error=str(error))
+        parent.send({"error": str(error)})
         return
-    parent.reply(description=dataclasses.asdict(connector.description))
+    parent.send({"description": dataclasses.asdict(connector.description)})
     with connector:
         for request in requests:
-            parent.reply(**dataclasses.asdict(_solve(connector, request["point"])))
+            parent.send(dataclasses.asdict(_solve(connector, request["point"])))
 
 
-def _leave() -> None:
-    """End at once, with whatever the simulator started. Unloading a .NET runtime is slow, and can hang."""
-    if sys.platform != "win32" and os.getpgrp() == os.getpid():
-        os.killpg(os.getpid(), signal.SIGKILL)
-    os._exit(0)
+def _abandon_solve(parent: Parent) -> None:
+    """An idle worker goes on to close its simulator."""
+    if parent.waiting:
+        leave()
+
+
+def _watched(parent: Parent) -> Iterator[Header]:
+    """The requests, each under a watchdog that also ends a simulator that lets no other thread run."""
+    for request, _ in parent.requests():
+        faulthandler.dump_traceback_later(request["seconds"] + _GRACE_SECONDS, exit=True)
+        yield request
+        faulthandler.cancel_dump_traceback_later()
+    faulthandler.dump_traceback_later(_GRACE_SECONDS, exit=True)
 
 
 def _solve(connector: Connector, point: Point) -> Outcome:
@@ -94,4 +59,4 @@ def _solve(connector: Connector, point: Point) -> Outcome:
 
 if __name__ == "__main__":
     main()
-    _leave()
+    leave()

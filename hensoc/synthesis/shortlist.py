@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 
 from hensoc.case.schema import Case
 from hensoc.errors import InputError
+from hensoc.processes import header_text
 from hensoc.synthesis.building import build_case
 from hensoc.synthesis.design import SizedNetwork
 from hensoc.synthesis.disturbances import with_default_disturbances
 from hensoc.synthesis.problem import Pair, SynthesisProblem
-from hensoc.synthesis.task import Message, encode
+from hensoc.synthesis.task import Message
 from hensoc.synthesis.verification import Network, verify
 
 _HOLDER_CHOICES = 3
@@ -58,7 +59,7 @@ class Shortlist:
         """The cheapest verified networks that differ in their matches. Past the deadline, one is enough."""
         chosen: dict[frozenset[Pair], Found] = {}
         offers = [offer for offer in self.offers if offer["settled"] or not repeatable]
-        for offer in sorted(offers, key=lambda offer: (offer["cost"], encode(offer))):
+        for offer in sorted(offers, key=lambda offer: (offer["cost"], header_text(offer))):
             late = chosen and time.monotonic() + self.seconds_to_verify > deadline
             if late or len(chosen) == count + _SPARE_WHEN_CURVED * bool(self._problem.curves):
                 break

@@ -1,6 +1,5 @@
 """What a worker is asked to do, and how it answers."""
 
-import json
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -83,10 +82,3 @@ def _keeps_approaches(problem: SynthesisProblem, design: SizedNetwork) -> bool:
         (gaps[design.duties[unit] > 0, 2] >= problem.approach[unit.hot, unit.cold] - 1e-5).all()
         for unit, gaps in design.differences(problem)
     )
-
-
-def encode(message: Message) -> bytes:
-    def plain(value: Any) -> Any:
-        return value.tolist() if hasattr(value, "tolist") else sorted(value)
-
-    return json.dumps(message, default=plain).encode() + b"\n"

@@ -1,67 +1,54 @@
-"""A worker process. It reads a problem and then tasks, and writes its messages, each as one line of JSON."""
+"""A worker process. It reads a problem and then tasks, and sends messages about each."""
 
 import importlib
-import json
-import os
-import queue
 import signal
-import sys
 import threading
 import traceback
-from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from hensoc.processes import Parent, leave
 from hensoc.synthesis.problem import SynthesisProblem
-from hensoc.synthesis.task import Message, Task, encode
+from hensoc.synthesis.task import Message, Task
 
 _LOADING = threading.Lock()
 _MODULES = {"scip": "stagewise", "sequential": "sequential", "pinch": "pinch_design", "measure": "measuring"}
 
 
 def main() -> None:
-    channel = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # what a solver prints must not pass for a message
-
-    def send(message: Message) -> None:
-        channel.write(encode(message))
-        channel.flush()
-
-    requests: queue.SimpleQueue[Message] = queue.SimpleQueue()
-    threading.Thread(target=_listen, args=(requests,), daemon=True).start()
+    parent = Parent(on_hang_up=_leave_when_loaded)
     try:
         with np.errstate(all="ignore"):
-            _serve(requests, send)
+            _serve(parent)
     except Exception:
-        send({"failure": traceback.format_exc()})
+        parent.send({"failure": traceback.format_exc()})
     finally:
-        os._exit(1)
+        leave()
 
 
-def _listen(requests: "queue.SimpleQueue[Message]") -> None:
-    for line in sys.stdin.buffer:
-        requests.put(json.loads(line))
+def _leave_when_loaded(_: Parent) -> None:
     with _LOADING:  # the parent is gone, but a kernel that is being compiled is worth keeping
-        os._exit(0)
+        leave()
 
 
-def _serve(requests: "queue.SimpleQueue[Message]", send: Callable[[Message], None]) -> None:
-    problem, search = SynthesisProblem.from_json(requests.get()), None
-    task = Task(problem, send)
+def _serve(parent: Parent) -> None:
+    requests = parent.requests()
+    problem, search = SynthesisProblem.from_json(next(requests).header), None
+    task = Task(problem, parent.send)
     signal.signal(signal.SIGINT, lambda *_: task.stop())
-    while True:
-        request = requests.get()
+    for request, _ in requests:
         method = request.pop("method")
-        task = Task(problem, send, **request)
+        task = Task(problem, parent.send, **request)
+        module = importlib.import_module(f"{__package__}.{_MODULES.get(method, 'search')}")
+        parent.ready()
         answer: Message = {}
         if method in _MODULES:
-            importlib.import_module(f"{__package__}.{_MODULES[method]}").run(task)
+            module.run(task)
         else:
             search = search or _load_search(task)
             answer = search.run(task) if method == "search" else {}
-        send({"done": answer})
+        parent.send({"done": answer})
 
 
 def _load_search(task: Task) -> Any:
@@ -72,8 +59,7 @@ def _load_search(task: Task) -> Any:
 
     class Herald(event.Listener):
         def on_start(self, _: object) -> None:
-            with suppress(OSError):
-                task.send({"compiling": True})
+            task.send({"compiling": True})
 
         def on_end(self, _: object) -> None:
             """The parent needs no word of this: the task's answer follows."""

@@ -5,9 +5,10 @@ import math
 from random import Random
 
 from hensoc.case.loading import case_from_data, load_case
+from hensoc.processes import header_text
 from hensoc.synthesis.problem_from_case import pose, streams_only
 from hensoc.synthesis.shortlist import Shortlist
-from hensoc.synthesis.task import Task, encode
+from hensoc.synthesis.task import Task
 
 
 def random_streams(seed, count=5, periods=1, latent=False, curved=False):
@@ -59,7 +60,7 @@ def run_here(source, method=search, count=1, **settings):
     """The verified networks, cheapest first, and every message that the method sent."""
     base, problem = posed(source)
     messages, shortlist = [], Shortlist(base, problem, lambda found: None)
-    method(Task(problem, lambda message: messages.append(json.loads(encode(message))), **settings))
+    method(Task(problem, lambda message: messages.append(json.loads(header_text(message))), **settings))
     shortlist.offers = [message for message in messages if "design" in message]
     found = shortlist.choose(count, True, math.inf)
     assert not shortlist.rejection, shortlist.rejection
