@@ -9,8 +9,8 @@ from scipy.optimize import minimize
 
 from hensoc.case.loading import load_case
 from hensoc.case.schema import Case
+from hensoc.flowsheet.network import Network
 from hensoc.flowsheet.topology import build_topology
-from hensoc.flowsheet.variables import temperature_ports
 from hensoc.monitoring.calibration import calibrate
 from hensoc.monitoring.reconciliation.reconcile import reconcile
 from tests.monitoring.histories import fully_metered, noisy_rows, reconciled_rows, saved, simulated_history
@@ -20,7 +20,7 @@ from tests.random_networks import random_case
 def constrained_peer(case: Case, columns: dict[str, np.ndarray]) -> float:
     """The chi-square of the textbook form: every temperature and flow unknown, each balance a constraint."""
     topology, streams = build_topology(case), list(case.streams)
-    place = temperature_ports(topology)
+    place = Network(case).ports
     for name, sides in topology.exchangers.items():
         place |= {f"{name}.{side}_mcp": len(topology.ports) + streams.index(way.stream) for side, way in sides.items()}
     at, read = np.array([place[name] for name in columns]), np.array([values.mean() for values in columns.values()])
@@ -65,7 +65,7 @@ def detection(trials: int = 200) -> str:
         "|--:|--:|---|--:|--:|--:|--:|",
     ]
     case, truth = fully_metered(random_case(3, 8, targets=False, splits=False))
-    ports = temperature_ports(build_topology(case))
+    ports = Network(case).ports
     sharing = [ports.get(name) for name in case.measurements]
     twins = [name for name in case.measurements if name in ports and sharing.count(ports[name]) > 1]
     groups = {

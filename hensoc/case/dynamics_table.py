@@ -4,7 +4,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from hensoc.case.tables import Name
+from hensoc.case.quantities import Name
 from hensoc.case.toml_input import NUMBER_OR_TEXT, Number, TomlTable, in_unit
 from hensoc.errors import InputError
 

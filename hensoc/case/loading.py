@@ -9,24 +9,20 @@ from typing import Any
 
 import tomli_w
 
-from hensoc.case.schema import Case
+from hensoc.case.schema import Case, case_model
 from hensoc.case.site import site_variables
 from hensoc.case.tables import Limit, Measurement, flatten_variables
 from hensoc.case.toml_input import key_path, parse_toml, read_toml, to_number, validate
 from hensoc.errors import InputError, suggest
 from hensoc.files import write_atomic
-from hensoc.flowsheet.topology import build_topology
-from hensoc.flowsheet.variables import Variable, network_variables, unknown_variable
+from hensoc.flowsheet.network import Network
+from hensoc.flowsheet.units.base import KINDS
+from hensoc.flowsheet.variables import Variable, unknown_variable
+from hensoc.units import conversion
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
-MAX_ENTRIES = {
-    "streams": 10_000,
-    "exchangers": 2_000,
-    "splits": 1_000,
-    "heaters": 2_000,
-    "coolers": 2_000,
-    "periods": 1_000,
-}
+MAX_ENTRIES = dict.fromkeys(KINDS, 2_000) | {"streams": 10_000, "splits": 1_000, "periods": 1_000}
+_DIFFERENCES = ("noise", "bias", "offset", "margin", "max_step")
 _BY_VARIABLE = ("disturbances", "limits", "measurements", "periods")
 
 
@@ -59,13 +55,13 @@ def case_from_data(
     if "format" not in data:
         raise InputError(f"{source}: format: this key is missing. Start the file with the line: format = 1")
     # The tables keyed by variable can be read only once the network has told each variable's unit.
-    network = validate(Case, {key: value for key, value in data.items() if key not in _BY_VARIABLE}, source)
+    network = validate(case_model(), {key: value for key, value in data.items() if key not in _BY_VARIABLE}, source)
     network._source = source
     if network.site and not allow_site:
         raise network.error(("site",), "a site's utility system is only for `hensoc reconcile`.")
     _check_network(network)
-    variables = site_variables(network.site) if network.site else network_variables(network, build_topology(network))
-    case = validate(Case, {**data, **_in_own_units(data, network, variables)}, source)
+    variables = site_variables(network.site) if network.site else Network(network).variables
+    case = validate(case_model(), {**data, **_in_own_units(data, network, variables)}, source)
     case._source, case._folder = source, folder
     if not (case.simulator and case.simulator.external):
         check_variables(case, variables)
@@ -101,16 +97,15 @@ def _check_network(case: Case) -> None:
     if not case.streams and not case.site and not (case.simulator and case.simulator.external):
         raise case.error(("streams",), "the case has no streams. Add a table such as [streams.H1].")
     table_of: dict[str, str] = {}
-    for table in ("streams", "exchangers", "splits", "heaters", "coolers"):
-        for name in getattr(case, table):
+    named: dict[str, Mapping[str, object]] = {
+        "streams": case.streams,
+        "exchangers": case.exchangers,
+        **case.unit_tables,
+    }
+    for table, listed in named.items():
+        for name in listed:
             if table_of.setdefault(name, table) != table:
                 raise case.error((table, name), f"this name is already used under {table_of[name]}. Rename one.")
-    for table, kind in (("heaters", "hot"), ("coolers", "cold")):
-        fitting = [name for name, utility in case.utilities.items() if utility.kind == kind]
-        for name, unit in getattr(case, table).items():
-            if unit.utility is not None and unit.utility not in fitting:
-                message = f"there is no {kind} utility '{unit.utility}'. {suggest(unit.utility, fitting)}"
-                raise case.error((table, name, "utility"), message)
 
 
 def _in_own_units(data: Mapping[str, Any], case: Case, variables: Mapping[str, Variable]) -> dict[str, Any]:
@@ -127,8 +122,10 @@ def _in_own_units(data: Mapping[str, Any], case: Case, variables: Mapping[str, V
                 raise case.error(place, "only the simulator knows this variable's unit, so write a plain number in it.")
         else:
             unit = _known(case, variables, variable, place).unit
+        if place[-1] in ("noise", "bias") and value.rstrip().endswith("%") and unit not in ("", "%"):
+            return value  # a share of the reading
         try:
-            return to_number(value, unit, difference=place[-1] in ("noise", "max_step"))
+            return to_number(value, unit, difference=place[-1] in _DIFFERENCES or variable.endswith("pressure_drop"))
         except InputError as error:
             raise case.error(place, f"{error}.") from None
 
@@ -146,7 +143,10 @@ def _in_own_units(data: Mapping[str, Any], case: Case, variables: Mapping[str, V
         if table == "periods" and isinstance(entry.get("set"), dict):
             settings = entries(entry["set"], table, name, "set")
             return entry | {"set": {key: convert(value, key, table, name, "set", key) for key, value in settings}}
-        numeric = {"limits": Limit.model_fields.keys(), "measurements": Measurement.model_fields.keys() - {"of"}}
+        numeric = {
+            "limits": Limit.model_fields.keys(),
+            "measurements": Measurement.model_fields.keys() - {"of", "unit"},
+        }
         keys = entry.keys() & numeric.get(table, set())
         return entry | {key: convert(entry[key], entry.get("of", name), table, name, key) for key in keys}
 
@@ -195,4 +195,9 @@ def check_variables(case: Case, variables: Mapping[str, Variable]) -> None:
         if sensor.of is None and name not in variables:
             advice = f'If {key_path(name)} is a tag, say what it reads with of = "...".'
             raise case.error(("measurements", name), f"{unknown_variable(name, variables)} {advice}")
-        _known(case, variables, sensor.of or name, ("measurements", name, "of"))
+        variable = _known(case, variables, sensor.of or name, ("measurements", name, "of"))
+        if sensor.unit is not None:
+            try:
+                conversion(sensor.unit, variable.unit)
+            except InputError as error:
+                raise case.error(("measurements", name, "unit"), f"{error}, the unit of {variable.name}.") from None

@@ -1,30 +1,28 @@
 """A whole case as data. `hensoc.case.loading` loads, checks and writes it."""
 
+from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
+from types import GenericAlias
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, PrivateAttr, field_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, create_model, field_validator
 
 from hensoc.case.dynamics_table import DynamicsTable
+from hensoc.case.quantities import Difference, Name
 from hensoc.case.simulator_table import SimulatorTable
 from hensoc.case.site_table import SiteTable
 from hensoc.case.synthesis_table import SynthesisTable
-from hensoc.case.tables import (
-    Costs,
-    Difference,
-    Exchanger,
-    Limit,
-    Measurement,
-    Name,
-    Period,
-    Split,
-    Stream,
-    Utility,
-    UtilityUnit,
-    flatten_variables,
-)
+from hensoc.case.tables import Limit, Measurement, Period, flatten_variables
 from hensoc.case.toml_input import Number, TomlTable, key_path
 from hensoc.errors import InputError
+from hensoc.flowsheet.costs import Costs, Economics
+from hensoc.flowsheet.stream import Stream
+from hensoc.flowsheet.units.base import KINDS, Unit
+from hensoc.flowsheet.units.exchanger import Exchanger
+from hensoc.flowsheet.units.split import Split
+from hensoc.flowsheet.units.utility_unit import UtilityUnit
+from hensoc.flowsheet.utilities import Utility
 
 CASE_FORMAT = 1
 
@@ -51,6 +49,7 @@ class Case(TomlTable):
     coolers: dict[Name, UtilityUnit] = Field(default_factory=dict)
     utilities: dict[Name, Utility] = Field(default_factory=dict)
     costs: Costs | None = None
+    economics: Economics | None = None
     periods: dict[Name, Period] = Field(default_factory=dict)
     disturbances: Annotated[dict[Name, tuple[Number, Number]], _BY_VARIABLE] = Field(default_factory=dict)
     """Each variable's [low, high]. Without any, mixtures of the periods serve."""
@@ -92,13 +91,43 @@ class Case(TomlTable):
         return self.heaters | self.coolers
 
     @property
+    def unit_tables(self) -> dict[str, Mapping[str, Unit]]:
+        """The units of every kind, by the table that lists them."""
+        return {table: getattr(self, table) for table in type(self).model_fields if table in KINDS}
+
+    @property
+    def units(self) -> dict[str, Unit]:
+        return {name: unit for listed in self.unit_tables.values() for name, unit in listed.items()}
+
+    @property
     def all_periods(self) -> dict[str, Period]:
         return self.periods or {"nominal": Period()}
 
     def price_of(self, unit: UtilityUnit) -> float:
         """What a kW in a heater or cooler costs a year."""
-        return self.utilities[unit.utility].price_of_heat if unit.utility else unit.price or 0.0
+        return unit.price_of_heat(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Its class is made at run time, so a caller's process pool could not find it by name."""
+        return _blank_case, (), self.__getstate__()
 
     def error(self, place: tuple[str, ...], message: str) -> InputError:
         """An error about the key at `place`, such as ("streams", "H1", "path")."""
         return InputError(": ".join(filter(None, (self.source, key_path(*place), message))))
+
+
+def case_model() -> type[Case]:
+    """`Case` with a table for every further kind of unit that there is."""
+    return _with_tables(tuple((table, kind) for table, kind in KINDS.items() if table not in Case.model_fields))
+
+
+def _blank_case() -> Case:
+    return object.__new__(case_model())
+
+
+@cache
+def _with_tables(kinds: tuple[tuple[str, Any], ...]) -> type[Case]:
+    fields: dict[str, Any] = {
+        table: (GenericAlias(dict, (Name, kind)), Field(default_factory=dict)) for table, kind in kinds
+    }
+    return create_model("Case", __base__=Case, __doc__=Case.__doc__, __module__=__name__, **fields)

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, JsonValue, model_validator
 
 from hensoc import units
-from hensoc.case.tables import Name
+from hensoc.case.quantities import Name
 from hensoc.case.toml_input import NUMBER_OR_TEXT, Number, TomlTable, in_unit, to_number
 from hensoc.errors import InputError
 

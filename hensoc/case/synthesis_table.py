@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from hensoc.case.tables import Fraction, Name, Power
+from hensoc.case.quantities import Fraction, Name, Power
 from hensoc.case.toml_input import TomlTable
 
 _Count = Annotated[int, Field(ge=1, strict=True)]

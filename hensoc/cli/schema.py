@@ -15,8 +15,8 @@ def command(
 
     Example: hensoc schema > case.schema.json
     """
-    from hensoc.case.schema import Case
+    from hensoc.case.schema import case_model
     from hensoc.dynamics.scenario import Scenario
 
-    table = Case if kind == "case" else Scenario
+    table = case_model() if kind == "case" else Scenario
     print(json.dumps({"$schema": "https://json-schema.org/draft/2020-12/schema"} | table.model_json_schema(), indent=1))

@@ -38,6 +38,8 @@ class Limit:
     variable: str
     side: Side
     bound: float
+    margin: float | None = None
+    """How far the control law stays away from it, in place of the margin that the sensors' errors call for."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,13 @@ class Sensor:
     name: str
     variable: str
     noise: float = 0.0
-    """The standard deviation of its error."""
+    """The standard deviation of its error, at the nominal point."""
+    bias: float | None = None
+    """The standard deviation of its constant error at the nominal point, where that is stated."""
+    offset: float = 0.0
+    """How much too high it is known to read."""
+    plant_unit: str | None = None
+    """The unit in which the plant reports it. All figures here are in the variable's unit."""
 
 
 @dataclass(frozen=True)

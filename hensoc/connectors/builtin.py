@@ -12,6 +12,7 @@ from hensoc.case.schema import Case
 from hensoc.connectors.base import Batch, Connector, Description, Sensor, Target
 from hensoc.connectors.describing import describe_case
 from hensoc.flowsheet.solver import Flowsheet
+from hensoc.flowsheet.state import flow, without_trickle
 from hensoc.flowsheet.topology import handle_of
 from hensoc.flowsheet.variables import Variable
 
@@ -36,6 +37,7 @@ class BuiltinConnector(Connector):
 def _describe(simulator: Flowsheet) -> Description:
     case = simulator.case
     variables = simulator.variables | _utility_spans(simulator)
+    own = simulator.rate({}, holding=simulator.holders)
     sensors = [
         Sensor(name, name, 0.0 if variable.role == "handle" else DEFAULT_TEMPERATURE_NOISE)
         for name, variable in variables.items()
@@ -48,8 +50,9 @@ def _describe(simulator: Flowsheet) -> Description:
         splits=[
             [f"{name}.{branch}" for branch in split.movable] for name, split in case.splits.items() if split.movable
         ],
-        targets=[_target(simulator, name) for name, stream in case.streams.items() if stream.target is not None],
+        targets=[_target(simulator, name) for name, stream in case.streams.items() if stream.has_target],
         default_sensors=sensors,
+        nominal=lambda name: float(own[name][0]),
     )
 
 
@@ -59,11 +62,13 @@ def _target(simulator: Flowsheet, name: str) -> Target:
     target = Target(f"{name}.outlet", stream.target or 0.0, parameter=f"{name}.target")
     if stream.isothermal:
         target = Target(f"{name}.remaining", 0.0)
+    if stream.removes is not None:
+        target = Target(f"{name}.excess", 0.0)
     if unit is None:
         return target
     # Opening a bypass takes duty away, and warming a boiling stream leaves less of it to boil.
     reversals = (
-        simulator.steps.warming[name] < 0,
+        simulator.holders[name].warming < 0,
         unit in case.exchangers,
         stream.isothermal and stream.side == "cold",
     )
@@ -75,10 +80,12 @@ def _utility_spans(simulator: Flowsheet) -> dict[str, Variable]:
     streams = simulator.case.streams.values()
     temperatures = [end for stream in streams for end in (stream.supply, stream.target) if end is not None]
     width = max(max(temperatures) - min(temperatures), 10.0)
-    spans = {}
+    spans, own = {}, simulator.rate({}).state
     for name, passage in simulator.topology.utility_units.items():
         variable, stream = simulator.variables[f"{name}.duty"], simulator.case.streams[passage.stream]
         if math.isinf(variable.upper):
-            rate = (stream.mcp or stream.mass_flow or 1.0) * simulator.media[passage.stream].per_kelvin
+            rate = (
+                float(without_trickle(own[flow(simulator.topology.streams[passage.stream].inlet)])[0]) or 1.0
+            ) * simulator.media[passage.stream].per_kelvin
             spans[variable.name] = replace(variable, span=stream.duty or rate * width)
     return spans

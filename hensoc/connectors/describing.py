@@ -1,9 +1,11 @@
 """Joins a simulator's variables with what the case says of objective, limits, disturbances and sensors."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from hensoc.case.loading import case_hash, check_variables
 from hensoc.case.schema import Case
+from hensoc.case.tables import ShareOfReading, error_at
 from hensoc.connectors.base import Description, Limit, Sensor, Side, Target
 from hensoc.flowsheet.variables import Variable
 
@@ -15,14 +17,15 @@ def describe_case(
     splits: Iterable[Sequence[str]] = (),
     targets: Iterable[Target] = (),
     default_sensors: Iterable[Sensor] = (),
+    nominal: Callable[[str], float] | None = None,
 ) -> Description:
-    """The description of a case on a simulator that has these variables."""
+    """The description of a case on a simulator that has these variables. `nominal` gives an output's usual value."""
     check_variables(case, variables)
     limits = []
     for name, limit in case.limits.items():
         bounds: dict[Side, float | None] = {"min": limit.min, "max": limit.max}
-        limits += [Limit(name, side, bound) for side, bound in bounds.items() if bound is not None]
-    sensors = [Sensor(name, sensor.of or name, sensor.noise) for name, sensor in case.measurements.items()]
+        limits += [Limit(name, side, bound, limit.margin) for side, bound in bounds.items() if bound is not None]
+    sensors = [_sensor(case, name, variables, nominal) for name in case.measurements]
     return Description(
         name=case.name,
         variables=variables,
@@ -37,3 +40,15 @@ def describe_case(
         sensors=tuple(sensors or default_sensors),
         case_hash=case_hash(case),
     )
+
+
+def _sensor(case: Case, name: str, variables: Mapping[str, Variable], nominal: Callable[[str], float] | None) -> Sensor:
+    table = case.measurements[name]
+    variable, reading = variables[table.of or name], 0.0
+    if any(isinstance(error, ShareOfReading) for error in (table.noise, table.bias)):
+        reading = nominal(variable.name) if nominal else math.nan if variable.value is None else variable.value
+        if not math.isfinite(reading):
+            advice = f"Write its error in {variable.unit}, not in per cent."
+            raise case.error(("measurements", name), f"the usual value of {variable.name} is not known. {advice}")
+    bias = None if table.bias is None else error_at(table.bias, reading)
+    return Sensor(name, variable.name, error_at(table.noise, reading), bias, table.offset, table.unit)

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from hensoc.connectors.base import Batch, Connector, Description, Target
 from hensoc.connectors.dispatch import Tally
 from hensoc.errors import InputError
-from hensoc.flowsheet.inputs import complete_inputs, flagged
+from hensoc.flowsheet.inputs import complete_inputs
 from hensoc.flowsheet.variables import Variable
-from hensoc.numerics.arrays import Floats, Indices
+from hensoc.numerics.arrays import Floats, Indices, flagged
 from hensoc.units import TEMPERATURE
 
 MOST_STEPS = 30

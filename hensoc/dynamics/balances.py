@@ -9,15 +9,15 @@ from collections import defaultdict
 
 import numpy as np
 
-from hensoc.case.tables import Flow
+from hensoc.case.quantities import Flow
 from hensoc.dynamics.cells import cell_conductances
 from hensoc.dynamics.holdups import HoldUps, settings_of
 from hensoc.flowsheet.inlet import Inlet
 from hensoc.flowsheet.media import Isothermal
 from hensoc.flowsheet.physics import conductance
 from hensoc.flowsheet.solver import Flowsheet
+from hensoc.flowsheet.substances import flow_of
 from hensoc.flowsheet.transfer import exchanger_duty
-from hensoc.flowsheet.variables import flow_of
 from hensoc.numerics.arrays import Floats, Indices
 
 _TRICKLE = 1e-9  # of the design flow, through whatever is shut
@@ -72,7 +72,7 @@ class DynamicBalances:
         depth = 1 + max(len(port.branches) for port in topology.ports)
         self._flow_factors = np.full((len(topology.ports), depth), len(self._column) + 1)
         for row, port in zip(self._flow_factors, topology.ports, strict=True):
-            names = [flow_of(port.stream, case.streams[port.stream]).name, *(f"{s}.{b}" for s, b in port.branches)]
+            names = [flow_of(case, port.stream).name, *(f"{s}.{b}" for s, b in port.branches)]
             row[: len(names)] = self.columns(names)
 
     def _number_cells(self) -> None:

@@ -9,7 +9,8 @@ from hensoc.case.dynamics_table import DynamicsTable, ExchangerHoldUp
 from hensoc.case.schema import Case
 from hensoc.errors import suggest
 from hensoc.flowsheet.solver import Flowsheet
-from hensoc.flowsheet.variables import flow_of, unknown_variable
+from hensoc.flowsheet.substances import flow_of
+from hensoc.flowsheet.variables import unknown_variable
 from hensoc.numerics.arrays import Floats
 
 MAX_CELLS = 20_000
@@ -66,7 +67,7 @@ def hold_ups(simulator: Flowsheet) -> HoldUps:
 def _design_rate(simulator: Flowsheet, port: int) -> float:
     """A stream or a branch that is shut in the case is still built for a flow."""
     case, pipe = simulator.case, simulator.topology.ports[port]
-    flow = flow_of(pipe.stream, case.streams[pipe.stream])
+    flow = flow_of(case, pipe.stream)
     elsewhere = [*case.disturbances.get(flow.name, ()), *(x.set.get(flow.name, 0.0) for x in case.periods.values())]
     rate = (flow.value or max(elsewhere, default=0.0) or 1.0) * simulator.media[pipe.stream].per_kelvin
     for split, branch in pipe.branches:

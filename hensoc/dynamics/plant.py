@@ -8,9 +8,9 @@ import numpy as np
 from hensoc.dynamics.balances import DynamicBalances, mean_slopes
 from hensoc.dynamics.holdups import hold_ups, settings_of
 from hensoc.dynamics.stepper import Stepper
+from hensoc.flowsheet.features import refuse_features
 from hensoc.flowsheet.inlet import Inlet
 from hensoc.flowsheet.solver import Flowsheet
-from hensoc.flowsheet.variables import temperature_ports
 
 _STEPS_PER_RESIDENCE = 10
 _MOST_STEPS_PER_SCAN = 20
@@ -23,6 +23,16 @@ class DynamicPlant:
     """
 
     def __init__(self, simulator: Flowsheet) -> None:
+        refuse_features(
+            simulator.case,
+            "the dynamic plant",
+            "inline units",
+            "from",
+            "removes",
+            "films",
+            "heat_loss",
+            "pressure_drop",
+        )
         self.simulator, case, held = simulator, simulator.case, hold_ups(simulator)
         self.columns = {name: column for column, name in enumerate(simulator.variables)}
         self.scan = settings_of(case).scan
@@ -107,7 +117,7 @@ class DynamicPlant:
 
     def _prepare_outputs(self) -> None:
         case, topology, balances = self.simulator.case, self.simulator.topology, self.balances
-        ports = {name: port for name, port in temperature_ports(topology).items() if not name.endswith(".supply")}
+        ports = {name: port for name, port in self.simulator.ports.items() if not name.endswith(".supply")}
         self._temperatures = balances.columns(list(ports)), balances.ports[list(ports.values())]
         self._duties = balances.columns([f"{name}.duty" for name in case.exchangers])
         passages = {

@@ -8,7 +8,7 @@ import tomli_w
 from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from hensoc.case.dynamics_table import DOTTED
-from hensoc.case.tables import Name, NotNegative, Positive
+from hensoc.case.quantities import Name, NotNegative, Positive
 from hensoc.case.toml_input import NUMBER_OR_TEXT, TomlTable, in_unit, key_path, read_toml, validate
 from hensoc.errors import InputError
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hensoc.flowsheet.media import Isothermal, Medium
+from hensoc.flowsheet.state import LEAST_FLOW
 from hensoc.numerics.arrays import Flags, Floats
 
 
@@ -18,6 +19,17 @@ class Inlet:
     def rate(self, heat: Floats) -> Floats:
         """The mean capacity rate, kW/K, while the stream takes in `heat` kW."""
         return self.flow * self.medium.mean_specific_heat(self.enthalpy, self.temperature, heat / self.flow)
+
+    def mean_rate_to(self, enthalpy: Floats) -> Floats:
+        """The mean capacity rate, kW/K, on its way to an enthalpy."""
+        return self.flow * self.medium.mean_specific_heat(self.enthalpy, self.temperature, enthalpy - self.enthalpy)
+
+    def part(self, share: Floats) -> "Inlet":
+        return Inlet(self.medium, np.maximum(self.flow * share, LEAST_FLOW), self.enthalpy, self.temperature)
+
+    def enthalpy_when_cooled(self, drop: Floats) -> Floats:
+        # As a difference, so that a drop of zero leaves a boiling fluid just as it is.
+        return self.enthalpy + self.medium.enthalpy(self.temperature - drop) - self.medium.enthalpy(self.temperature)
 
     def heat_to_reach(self, temperature: Floats) -> Floats:
         """The heat that the stream takes in on its way to a temperature; negative when it gives heat."""

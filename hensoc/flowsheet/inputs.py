@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hensoc.case.tables import FRACTION_SUM_TOLERANCE
+from hensoc.case.quantities import FRACTION_SUM_TOLERANCE
 from hensoc.errors import InputError
 from hensoc.flowsheet.variables import Variable, unknown_variable
-from hensoc.numerics.arrays import Flags, Floats
+from hensoc.numerics.arrays import Floats, flagged
 
 _ROUNDING = 1e-9
 
@@ -46,11 +46,6 @@ def as_columns(inputs: Mapping[str, ArrayLike]) -> tuple[dict[str, Floats], int]
     if len(shapes) > 1 or len(shape := shapes.pop()) > 1:
         raise InputError("inputs must be numbers, or flat arrays of one length.")
     return {name: x if x.shape == shape else np.broadcast_to(x, shape) for name, x in given.items()}, shape[0]
-
-
-def flagged(flags: Flags) -> list[int]:
-    """The indices of the points that a check has flagged."""
-    return np.flatnonzero(flags).tolist()
 
 
 def _within_bounds(array: Floats, variable: Variable, errors: dict[int, str]) -> Floats:

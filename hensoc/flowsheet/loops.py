@@ -6,9 +6,8 @@ from graphlib import TopologicalSorter
 
 import numpy as np
 
+from hensoc.flowsheet.state import State
 from hensoc.numerics.arrays import Flags, Floats
-
-State = dict[str, Floats]
 
 _TOLERANCE = 2e-11  # K
 _LOOSE_TOLERANCE = 1e-7  # K; accepted where rounding allows no better

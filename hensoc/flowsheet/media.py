@@ -8,9 +8,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from hensoc.case.schema import Case
-from hensoc.errors import InputError
-from hensoc.flowsheet.fluids import FluidTable, fluid_table
+from hensoc.flowsheet.fluids import FluidTable
 from hensoc.numerics.arrays import Floats
 
 
@@ -25,6 +23,11 @@ class Medium(ABC):
     """The temperatures that its data cover, °C."""
     coverage: str = ""
     """The same in words."""
+
+    @property
+    def zoned(self) -> bool:
+        """Whether its curve may bend so sharply that one mean capacity rate cannot stand for it."""
+        return len(self.bends) > 0
 
     @abstractmethod
     def enthalpy(self, temperature: Floats) -> Floats: ...
@@ -144,39 +147,3 @@ class Fluid(Medium):
 
     def specific_heat(self, temperature: Floats) -> Floats:
         return self._slopes[np.searchsorted(self._temperatures[1:-1], temperature)]
-
-
-def _fluid(case: Case, name: str, fluid: str) -> Fluid:
-    stream = case.streams[name]
-    state = f"{fluid} at {stream.pressure:g} bar"
-    try:
-        medium = Fluid(fluid_table(fluid, stream.pressure or 0.0), stream.supply, state)
-    except InputError as error:
-        raise case.error(("streams", name, "fluid"), str(error)) from None
-    low, high = medium.known_range
-    for key, temperature in (("supply", stream.supply), ("target", stream.target)):
-        if temperature is not None and not low <= temperature <= high:
-            raise case.error(("streams", name, key), f"{medium.coverage}.")
-    # A rounded saturation temperature may fall on the wrong side, and all the latent heat would be lost.
-    if len(medium.bends) == 2:
-        bubble, dew = medium.temperature(medium.bends).tolist()
-        if stream.side == "hot" and bubble - 0.5 < stream.supply <= dew < bubble + 0.5:
-            message = f"so this is liquid, but only just. For vapour write {dew + 0.006:.2f}; for liquid, raise"
-        elif stream.side == "cold" and dew - 0.5 < bubble <= stream.supply < dew + 0.5:
-            message = f"so this is vapour, but only just. For liquid write {bubble - 0.006:.2f}; for vapour, lower"
-        else:
-            return medium
-        raise case.error(("streams", name, "supply"), f"{state} boils at {bubble:.3f} °C, {message} the pressure.")
-    return medium
-
-
-def medium_of(case: Case, name: str) -> Medium:
-    """The medium of a case's stream."""
-    stream = case.streams[name]
-    if stream.fluid is not None:
-        return _fluid(case, name, stream.fluid)
-    if stream.isothermal:
-        return Isothermal()
-    if isinstance(stream.specific_heat, list):
-        return VaryingHeat(stream.specific_heat)
-    return ConstantHeat(stream.specific_heat or 1.0)

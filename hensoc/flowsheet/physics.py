@@ -1,14 +1,26 @@
 """Effectiveness, transfer units and the log-mean temperature difference. All take numbers or arrays."""
 
+from typing import Protocol
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hensoc.case.tables import Flow
+from hensoc.case.quantities import Flow
 from hensoc.numerics.arrays import Floats
 from hensoc.numerics.roots import find_roots
 
 _TINY = 1e-150
 _MOST_TRANSFER_UNITS = 1e15
+
+
+class Arrangement(Protocol):
+    """How the two sides of an exchanger flow past each other."""
+
+    @property
+    def flow(self) -> Flow: ...
+
+    @property
+    def shells(self) -> int: ...
 
 
 def log_mean(first: ArrayLike, second: ArrayLike) -> Floats:

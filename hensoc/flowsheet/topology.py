@@ -1,17 +1,21 @@
 """How a case's units are connected: a graph of ports, one for each length of pipe."""
 
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
-from hensoc.case.schema import Case
-from hensoc.case.tables import Kind
+from hensoc.case.quantities import Kind
 from hensoc.errors import suggest
+
+if TYPE_CHECKING:
+    from hensoc.case.schema import Case
+    from hensoc.flowsheet.units.base import Unit
 
 MAX_SPLIT_DEPTH = 20
 
 
 @dataclass(frozen=True)
 class Port:
-    """A length of pipe. Its flow is the stream's, times the fraction of each (split, branch) that it lies in."""
+    """A length of pipe. It knows each (split, branch) that it lies in, the outermost first."""
 
     stream: str
     branches: tuple[tuple[str, str], ...]
@@ -30,40 +34,42 @@ class Passage:
 class Topology:
     ports: list[Port] = field(default_factory=list)
     streams: dict[str, Passage] = field(default_factory=dict)
+    passages: dict[str, dict[Kind, Passage]] = field(default_factory=dict)
+    """Of every unit, by the kind of the stream that passes. An outlet is where a bypass has rejoined."""
     exchangers: dict[str, dict[Kind, Passage]] = field(default_factory=dict)
-    """By side. The outlet is where the bypass has rejoined."""
     utility_units: dict[str, Passage] = field(default_factory=dict)
     splits: dict[str, Passage] = field(default_factory=dict)
     branches: dict[str, dict[str, Passage]] = field(default_factory=dict)
     units_on: dict[str, list[str]] = field(default_factory=dict)
     """Each stream's exchangers, heaters and coolers in flow order, branch after branch."""
+    inline_on: dict[str, list[str]] = field(default_factory=dict)
+    """Each stream's units that have no duty, such as desalters."""
     holders: dict[str, str] = field(default_factory=dict)
     """The unit that holds each stream's target, for the streams that have one."""
 
 
-def build_topology(case: Case) -> Topology:
+def build_topology(case: "Case") -> Topology:
     """Follow every stream's path. A unit that is unknown, unused or used twice is an error."""
-    topology = Topology(exchangers={name: {} for name in case.exchangers})
+    units = case.units
+    topology = Topology(passages={name: {} for name in units})
     for name, stream in case.streams.items():
-        topology.units_on[name] = []
-        topology.streams[name] = _walk(case, topology, Port(name, ()), stream.path, ("streams", name, "path"))
-    for name, sides in topology.exchangers.items():
-        for side in ("hot", "cold"):
-            if side not in sides:
-                raise case.error(("exchangers", name), f"no {side} stream passes it. Add it to that stream's path.")
-    for table, placed in (
-        ("heaters", topology.utility_units),
-        ("coolers", topology.utility_units),
-        ("splits", topology.splits),
-    ):
-        for name in getattr(case, table):
-            if name not in placed:
+        topology.units_on[name], topology.inline_on[name] = [], []
+        topology.streams[name] = _walk(case, units, topology, Port(name, ()), stream.path, ("streams", name, "path"))
+    for table, listed in case.unit_tables.items():
+        for name, unit in listed.items():
+            missing = [side for side in ("hot", "cold") if side not in topology.passages[name]]
+            if unit.two_sided and missing:
+                raise case.error((table, name), f"no {missing[0]} stream passes it. Add it to that stream's path.")
+            if not topology.passages[name]:
                 raise case.error((table, name), "no stream passes it. Add it to a stream's path.")
+    topology.exchangers = {name: topology.passages[name] for name in case.exchangers}
     topology.holders = _assign_holders(case, topology)
     return topology
 
 
-def _walk(case: Case, topology: Topology, pipe: Port, path: list[str], place: tuple[str, ...]) -> Passage:
+def _walk(
+    case: "Case", units: dict[str, "Unit"], topology: Topology, pipe: Port, path: list[str], place: tuple[str, ...]
+) -> Passage:
     def new_port() -> int:
         topology.ports.append(pipe)
         return len(topology.ports) - 1
@@ -72,37 +78,35 @@ def _walk(case: Case, topology: Topology, pipe: Port, path: list[str], place: tu
         raise case.error(place, f"splits are nested more than {MAX_SPLIT_DEPTH} deep.")
     first = port = new_port()
     side = case.streams[pipe.stream].side
-    for unit in path:
-        if unit in topology.branches or unit in topology.utility_units:
-            raise case.error(place, f"'{unit}' is passed twice. Each split, heater and cooler stands in one place.")
-        if unit in case.splits:
-            topology.branches[unit] = {}
-            for branch, branch_path in case.splits[unit].branches.items():
-                inside = Port(pipe.stream, (*pipe.branches, (unit, branch)))
-                branch_place = ("splits", unit, "branches", branch)
-                topology.branches[unit][branch] = _walk(case, topology, inside, branch_path, branch_place)
-        passage = Passage(pipe.stream, port, port := new_port())
-        if unit in case.splits:
-            topology.splits[unit] = passage
-            continue
-        if unit in case.exchangers:
-            if other := topology.exchangers[unit].get(side):
-                raise case.error(
-                    place,
-                    f"'{unit}' already has {other.stream} on its {side} side. It needs one hot and one cold stream.",
-                )
-            topology.exchangers[unit][side] = passage
-        elif unit in case.heaters or unit in case.coolers:
-            topology.utility_units[unit] = passage
+    for name in path:
+        if name not in units:
+            raise case.error(
+                place, f"there is no exchanger, split, heater or other unit '{name}'. {suggest(name, units)}"
+            )
+        unit, passages = units[name], topology.passages[name]
+        if not unit.two_sided and (passages or name in topology.branches):
+            raise case.error(place, f"'{name}' is passed twice. Each unit but an exchanger stands in one place.")
+        for branch, branch_path in unit.inner_paths.items():
+            inside, branches = (
+                Port(pipe.stream, (*pipe.branches, (name, branch))),
+                topology.branches.setdefault(name, {}),
+            )
+            branches[branch] = _walk(case, units, topology, inside, branch_path, ("splits", name, "branches", branch))
+        if other := passages.get(side):
+            message = f"'{name}' already has {other.stream} on its {side} side. It needs one hot and one cold stream."
+            raise case.error(place, message)
+        passages[side] = Passage(pipe.stream, port, port := new_port())
+        if unit.inner_paths:
+            topology.splits[name] = passages[side]
         else:
-            known = [*case.exchangers, *case.splits, *case.utility_units]
-            raise case.error(place, f"there is no exchanger, split, heater or cooler '{unit}'. {suggest(unit, known)}")
-        topology.units_on[pipe.stream].append(unit)
+            (topology.units_on if unit.has_duty else topology.inline_on)[pipe.stream].append(name)
+        if name in case.heaters or name in case.coolers:
+            topology.utility_units[name] = passages[side]
     return Passage(pipe.stream, first, port)
 
 
-def _assign_holders(case: Case, topology: Topology) -> dict[str, str]:
-    able = {*case.utility_units, *(name for name, exchanger in case.exchangers.items() if exchanger.bypass)}
+def _assign_holders(case: "Case", topology: Topology) -> dict[str, str]:
+    able = {name for name, unit in case.units.items() if unit.handle}
     stream_of: dict[str, str] = {}
     for name, stream in case.streams.items():
         if stream.held_by is None:
@@ -131,12 +135,12 @@ def _assign_holders(case: Case, topology: Topology) -> dict[str, str]:
         return False
 
     for name, stream in case.streams.items():
-        if stream.target is not None and stream.held_by is None:
+        if stream.has_target and stream.held_by is None:
             take(name, set())
     holders = {stream: unit for unit, stream in stream_of.items()}
     return {name: holders[name] for name in case.streams if name in holders}
 
 
-def handle_of(case: Case, unit: str) -> str:
+def handle_of(case: "Case", unit: str) -> str:
     """The variable that moves a bypassed exchanger, a heater or a cooler."""
     return f"{unit}.bypass" if unit in case.exchangers else f"{unit}.duty"

@@ -1,32 +1,22 @@
 """The heat that one exchanger transfers between two inlets, and its inverses."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
-from hensoc.case.tables import Exchanger
 from hensoc.flowsheet.inlet import Inlet
 from hensoc.flowsheet.media import Isothermal
-from hensoc.flowsheet.physics import conductance
+from hensoc.flowsheet.physics import Arrangement, conductance, transfer_units
 from hensoc.flowsheet.zones import changes_phase, zoned_duty
 from hensoc.numerics.arrays import Floats
 from hensoc.numerics.roots import find_roots
 
-LEAST_FLOW = 1e-100
-"""A shut branch keeps this trickle, so that its temperatures are the limit of those of a nearly shut one."""
 
-
-def exchanger_duty(exchanger: Exchanger, hot: Inlet, cold: Inlet, ua: Floats, bypass: Floats | None = None) -> Floats:
+def exchanger_duty(exchanger: Arrangement, hot: Inlet, cold: Inlet, ua: Floats) -> Floats:
     """Q = ε Cmin (Th − Tc) in kW, with each side's mean capacity rate. Negative when the hot inlet is the colder.
 
     Where a real fluid may boil or condense, the exchanger is divided into zones.
     """
-    if bypass is not None:
-        if exchanger.bypass == "hot":
-            hot = replace(hot, flow=np.maximum(hot.flow * (1 - bypass), LEAST_FLOW))
-        else:
-            cold = replace(cold, flow=np.maximum(cold.flow * (1 - bypass), LEAST_FLOW))
     if len(hot.medium.bends) or len(cold.medium.bends):
         zoned = changes_phase(hot, cold, most_duty(hot, cold))
         if zoned.any():
@@ -38,7 +28,7 @@ def exchanger_duty(exchanger: Exchanger, hot: Inlet, cold: Inlet, ua: Floats, by
     return _mean_rate_duty(exchanger, hot, cold, ua)
 
 
-def _mean_rate_duty(exchanger: Exchanger, hot: Inlet, cold: Inlet, ua: Floats) -> Floats:
+def _mean_rate_duty(exchanger: Arrangement, hot: Inlet, cold: Inlet, ua: Floats) -> Floats:
     difference = hot.temperature - cold.temperature
 
     def implied(duty: Floats) -> Floats:
@@ -79,23 +69,26 @@ def most_duty(hot: Inlet, cold: Inlet) -> Floats:
     return np.where(np.abs(given) < np.abs(taken), given, taken)
 
 
-def bypass_for(exchanger: Exchanger, hot: Inlet, cold: Inlet, ua: Floats, duty: Floats, full_duty: Floats) -> Floats:
-    """The bypass opening at which the exchanger transfers `duty`, given its duty with the bypass shut."""
+def opening_for(duty_at: Callable[[Floats], Floats], duty: Floats, full_duty: Floats) -> Floats:
+    """The bypass opening at which an exchanger transfers `duty`, given its duty at any opening and with none."""
     shut = np.abs(duty) >= np.abs(full_duty)
     opening = find_roots(
-        lambda bypass: np.where(shut, 0.0, exchanger_duty(exchanger, hot, cold, ua, bypass) - duty),
-        np.zeros_like(duty),
-        np.ones_like(duty),
+        lambda bypass: np.where(shut, 0.0, duty_at(bypass) - duty), np.zeros_like(duty), np.ones_like(duty)
     )
     return np.where(shut, 0.0, np.where(duty == 0, 1.0, opening))
 
 
-def ua_for(exchanger: Exchanger, hot: Inlet, cold: Inlet, duty: Floats, bypass: Floats | None = None) -> Floats:
+def ua_for(exchanger: Arrangement, hot: Inlet, cold: Inlet, duty: Floats) -> Floats:
     """The UA at which the exchanger transfers `duty`: NaN where no size does."""
     least = duty / np.maximum(hot.temperature - cold.temperature, 1e-9)
+    if not any(side.medium.zoned or isinstance(side.medium, Isothermal) for side in (hot, cold)):
+        rates = np.sort(np.broadcast_arrays(hot.rate(-duty), cold.rate(duty)), axis=0)
+        effect = np.clip(np.nan_to_num(least / rates[0]), 0, 1)
+        ua = rates[0] * transfer_units(effect, rates[0] / rates[1], exchanger.flow, exchanger.shells)
+        return np.where(np.isfinite(ua) & (duty >= 0), ua, np.nan)
 
     def delivered(log_factor: Floats) -> Floats:
-        return exchanger_duty(exchanger, hot, cold, least * np.exp(log_factor), bypass)
+        return exchanger_duty(exchanger, hot, cold, least * np.exp(log_factor))
 
     # A duty that passes a latent heat by its rounding needs the UA that just reaches it, not an endless one.
     largest = np.full_like(duty, 16.0)

@@ -6,9 +6,8 @@ as the duty nears the internal pinch. U is the same in every zone.
 
 import numpy as np
 
-from hensoc.case.tables import Exchanger
 from hensoc.flowsheet.inlet import Inlet
-from hensoc.flowsheet.physics import log_mean, transfer_units
+from hensoc.flowsheet.physics import Arrangement, log_mean, transfer_units
 from hensoc.numerics.arrays import Flags, Floats
 from hensoc.numerics.roots import find_roots
 
@@ -23,7 +22,7 @@ def changes_phase(hot: Inlet, cold: Inlet, duty: Floats) -> Flags:
     return first | second
 
 
-def zoned_duty(exchanger: Exchanger, hot: Inlet, cold: Inlet, ua: Floats) -> Floats:
+def zoned_duty(exchanger: Arrangement, hot: Inlet, cold: Inlet, ua: Floats) -> Floats:
     """The duty, kW, whose zones need exactly `ua`. Negative when the hot inlet is the colder."""
     difference = hot.temperature - cold.temperature
     sign = np.where(difference < 0, -1.0, 1.0)
@@ -48,7 +47,7 @@ def _pinched_duty(hot: Inlet, cold: Inlet) -> Floats:
     return np.abs(cold.heat_to_reach(levels) - hot.heat_to_reach(levels)).min(axis=0)
 
 
-def _needed_ua(exchanger: Exchanger, hot: Inlet, cold: Inlet, sign: Floats, duty: Floats) -> Floats:
+def _needed_ua(exchanger: Arrangement, hot: Inlet, cold: Inlet, sign: Floats, duty: Floats) -> Floats:
     """The UA that a duty of this size needs. Positions are the heat passed since the hot inlet."""
     parallel = exchanger.flow == "parallel"
     hot_bends = sign * hot.flow * (hot.enthalpy - hot.medium.bends[:, None])
@@ -67,7 +66,7 @@ def _needed_ua(exchanger: Exchanger, hot: Inlet, cold: Inlet, sign: Floats, duty
     return np.where(heat > 0, needed, 0.0).sum(axis=0)
 
 
-def _penalty(exchanger: Exchanger, hot_side: Floats, cold_side: Floats) -> Floats:
+def _penalty(exchanger: Arrangement, hot_side: Floats, cold_side: Floats) -> Floats:
     """1/F between each pair of edges: how much more UA this arrangement needs than counter flow."""
     changes = np.abs(np.diff([hot_side, cold_side], axis=1))
     large = np.maximum(changes.max(axis=0), 1e-300)

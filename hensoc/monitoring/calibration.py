@@ -9,7 +9,7 @@ from hensoc.case.loading import case_data, case_from_data
 from hensoc.case.schema import Case
 from hensoc.connectors.builtin import BuiltinConnector
 from hensoc.errors import InputError, listing
-from hensoc.flowsheet.variables import flow_of
+from hensoc.flowsheet.substances import first_supply, flow_of
 from hensoc.monitoring.reconciliation.result import Reconciliation, Series
 from hensoc.numerics.arrays import Floats, Indices
 from hensoc.soc.design.optimum import find_optimum
@@ -111,8 +111,8 @@ def _calibrated_data(result: Reconciliation, fitted: dict[str, float]) -> dict[s
     case, data = result.case, case_data(result.case)
     inputs = [f"{name}.ua" for name in case.exchangers]
     for name, stream in case.streams.items():
-        table, supply, flow = data["streams"][name], f"{name}.supply", flow_of(name, stream)
-        table |= {"kind": stream.side, "supply": _rounded(fitted.get(supply, stream.supply))}
+        table, supply, flow = data["streams"][name], f"{name}.supply", flow_of(case, name)
+        table |= {"kind": stream.side, "supply": _rounded(fitted.get(supply, first_supply(case, name)))}
         if stream.isothermal:
             table["target"] = table["supply"]
         else:

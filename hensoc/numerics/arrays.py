@@ -6,3 +6,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 Indices = NDArray[np.intp]
+
+
+def flagged(flags: Flags) -> list[int]:
+    """The indices of the points that a check has flagged."""
+    return np.flatnonzero(flags).tolist()

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.sparse.csgraph import csgraph_from_dense, shortest_path
 
 from hensoc.case.schema import Case
+from hensoc.flowsheet.network import Network
 from hensoc.flowsheet.topology import Topology, build_topology, handle_of
-from hensoc.flowsheet.variables import temperature_ports
 from hensoc.numerics.arrays import Floats
 from hensoc.operability.balances import LinearBalances
 from hensoc.operability.pairing import (
@@ -169,7 +169,7 @@ class _GenericModel:
         if case.objective != "cost":
             rows += [balances.heat_gains[name] for name, stream in case.streams.items() if stream.target is None]
             rows += [identity[index] for unit, index in balances.column.items() if case.objective == f"{unit}.duty"]
-            if (port := temperature_ports(balances.topology).get(case.objective)) is not None:
+            if (port := Network(case).ports.get(case.objective)) is not None:
                 rows.append(self._responses[port])
         return np.array(rows).reshape(-1, len(balances.units))
 

@@ -14,8 +14,8 @@ import numpy as np
 from hensoc.flowsheet.media import Isothermal
 from hensoc.flowsheet.physics import conductance
 from hensoc.flowsheet.solver import Flowsheet
+from hensoc.flowsheet.substances import flow_of
 from hensoc.flowsheet.topology import handle_of
-from hensoc.flowsheet.variables import flow_of, temperature_ports
 from hensoc.numerics.arrays import Floats
 from hensoc.operability.balances import LinearBalances
 from hensoc.operability.split_range import Saturation
@@ -95,9 +95,9 @@ class Linearisation:
     def __init__(self, simulator: Flowsheet, balances: LinearBalances, values: Mapping[str, float]) -> None:
         self._case, self._topology, self._media = simulator.case, simulator.topology, simulator.media
         self._balances, self.values = balances, values
-        self._ports = temperature_ports(self._topology)
+        self._ports = simulator.ports
         self._varying = not all(medium.constant for medium in self._media.values())
-        self._flows = {name: values[flow_of(name, stream).name] for name, stream in self._case.streams.items()}
+        self._flows = {name: values[flow_of(self._case, name).name] for name in self._case.streams}
         self._stream_rates = {name: flow * self._media[name].per_kelvin or 1.0 for name, flow in self._flows.items()}
         self._rates = self._port_rates()
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from hensoc.case.schema import Case
 from hensoc.connectors.builtin import BuiltinConnector
+from hensoc.flowsheet.features import refuse_features
 from hensoc.numerics.arrays import Floats
 from hensoc.numerics.roots import find_roots
 from hensoc.operability.balances import LinearBalances
@@ -76,6 +77,7 @@ class Operator:
     """
 
     def __init__(self, case: Case, layout: Controllability) -> None:
+        refuse_features(case, "operability", "inline units", "from", "removes", "films", "heat_loss", "pressure_drop")
         self.case, self.connector = case, BuiltinConnector(case)
         self.simulator, self.description = self.connector.simulator, self.connector.description
         self.balances = LinearBalances(case, self.simulator.topology)

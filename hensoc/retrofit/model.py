@@ -12,7 +12,7 @@ from typing import Literal
 
 import numpy as np
 
-from hensoc.case.tables import Flow
+from hensoc.case.quantities import Flow
 from hensoc.flowsheet.physics import conductance, effectiveness, transfer_units
 from hensoc.numerics.arrays import Flags, Floats, Indices
 from hensoc.retrofit.layout import Fork, Layout, Path, units_on

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from hensoc.case.quantities import Kind
 from hensoc.case.schema import Case
-from hensoc.case.tables import Kind
 from hensoc.errors import InputError
 from hensoc.flowsheet.periods import simulated_periods
 from hensoc.retrofit.model import Change, DutyModel

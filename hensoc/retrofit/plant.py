@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hensoc.case.loading import case_data, case_from_data
+from hensoc.case.quantities import Kind
 from hensoc.case.schema import Case
-from hensoc.case.tables import Kind
 from hensoc.errors import InputError, listing, suggest
+from hensoc.flowsheet.features import refuse_features
 from hensoc.flowsheet.periods import simulated_periods
 from hensoc.flowsheet.physics import transfer_units
 from hensoc.flowsheet.solver import Flowsheet
@@ -184,6 +185,7 @@ def _present_profiles(case: Case, period: str, values: dict[str, float]) -> dict
 
 def _served_by_utilities(case: Case, dtmin: float, notes: list[str]) -> Case:
     """Give each stream that passes no unit a heater or cooler, on the cheapest utility that reaches its target."""
+    refuse_features(case, "retrofit", "inline units", "from", "removes", "films", "heat_loss", "pressure_drop")
     bare = {name: stream for name, stream in case.streams.items() if not stream.path and stream.target is not None}
     if not bare:
         return case

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hensoc.case.loading import case_data, case_from_data
+from hensoc.case.quantities import Kind
 from hensoc.case.schema import Case
-from hensoc.case.tables import Exchanger, Kind
 from hensoc.flowsheet.inlet import Inlet
-from hensoc.flowsheet.media import Medium, medium_of
+from hensoc.flowsheet.media import Medium
+from hensoc.flowsheet.substances import flow_of, medium_of
 from hensoc.flowsheet.topology import build_topology, handle_of
-from hensoc.flowsheet.transfer import bypass_for, exchanger_duty, most_duty, ua_for
-from hensoc.flowsheet.variables import flow_of
+from hensoc.flowsheet.transfer import exchanger_duty, most_duty, ua_for
+from hensoc.flowsheet.units.exchanger import Exchanger
 from hensoc.numerics.arrays import Floats
 from hensoc.retrofit.layout import Fork, Path, forks_on, units_on
 from hensoc.retrofit.model import COLD_IN, HOT_IN, NEGLIGIBLE_MISS, DutyModel
@@ -55,7 +56,7 @@ def rebuild(design: RetrofitDesign) -> Rebuilt:
         if area > installed:
             added[name] = area - installed
         if table.bypass:
-            openings = np.where(spare, bypass_for(table, work.hot, work.cold, ua, work.duty, full), 0.0)
+            openings = np.where(spare, table.opening_for(work.hot, work.cold, ua, work.duty), 0.0)
             for period, opening in zip(settings, openings.tolist(), strict=True):
                 settings[period][f"{name}.bypass"] = opening
             if not old.bypass:
@@ -76,7 +77,7 @@ def _work(design: RetrofitDesign, unit: int, media: dict[str, Medium]) -> _Work:
         medium, table = media[stream], case.streams[stream]
         size, supply = (
             np.array([model.operation.values[variable] for model in design.models])
-            for variable in (flow_of(stream, table).name, f"{stream}.supply")
+            for variable in (flow_of(case, stream).name, f"{stream}.supply")
         )
         heat = np.array([model.heats(x[None])[0, unit, port] for model, x in design.periods])
         share = np.array([model.side_shares(x[None])[0, unit, side] for model, x in design.periods])

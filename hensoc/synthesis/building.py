@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from hensoc.case.loading import case_data, case_from_data
+from hensoc.case.quantities import Kind
 from hensoc.case.schema import Case
-from hensoc.case.tables import Exchanger, Kind
 from hensoc.flowsheet.inlet import Inlet
-from hensoc.flowsheet.media import Isothermal, medium_of
-from hensoc.flowsheet.transfer import LEAST_FLOW, bypass_for, exchanger_duty, ua_for
-from hensoc.flowsheet.variables import flow_of
+from hensoc.flowsheet.media import Isothermal
+from hensoc.flowsheet.state import LEAST_FLOW
+from hensoc.flowsheet.substances import flow_of, medium_of
+from hensoc.flowsheet.transfer import ua_for
+from hensoc.flowsheet.units.exchanger import Exchanger
 from hensoc.numerics.arrays import Flags, Floats
 from hensoc.synthesis.design import SizedNetwork
 from hensoc.synthesis.layout import Unit, along, units_of
@@ -172,7 +174,7 @@ class _Builder:
 
     def _inlet(self, unit: Unit, stream: int) -> Inlet:
         name, medium, supply = self.problem.names[stream], self.media[stream], self.problem.supply[:, stream]
-        size = flow_of(name, self.base.streams[name])
+        size = flow_of(self.base, name)
         flow = np.maximum(self._by_period(size.name, size.value or 0.0), LEAST_FLOW)
         gained = self.positions[unit, stream][0] / flow
         branch = flow * self.design.shares.get((unit, stream), 1.0)
@@ -189,7 +191,7 @@ def _throttled(side: Kind, hot: Inlet, cold: Inlet, ua: Floats, duty: Floats, ov
     """The openings that give these duties, and the least approach at the outlet of the flow that stays inside."""
     table = Exchanger(bypass=side)
     with np.errstate(all="ignore"):
-        opening = bypass_for(table, hot, cold, ua, duty, exchanger_duty(table, hot, cold, ua)) * oversized
+        opening = table.opening_for(hot, cold, ua, duty) * oversized
         heat = duty / np.maximum(1 - opening, 1e-12)
         inside = (
             hot.temperature_after(-heat) - cold.temperature

@@ -8,6 +8,7 @@ from hensoc.case.loading import case_data, case_from_data
 from hensoc.case.schema import Case
 from hensoc.case.synthesis_table import SynthesisTable
 from hensoc.errors import listing, suggest
+from hensoc.flowsheet.features import refuse_features
 from hensoc.synthesis.problem import Curve, Pair, Rules, SynthesisProblem
 from hensoc.targeting import assumptions
 from hensoc.targeting.problem import problem_of_case
@@ -21,6 +22,7 @@ _OF_THE_NETWORK = ("exchangers", "splits", "heaters", "coolers", "limits", "meas
 
 def streams_only(case: Case) -> tuple[Case, list[str]]:
     """The case without any network and with all that costing needs, and notes on what was assumed or left out."""
+    refuse_features(case, "synthesis", "inline units", "from", "removes")
     for table, most in (("streams", MAX_STREAMS), ("utilities", MAX_UTILITIES), ("periods", MAX_PERIODS)):
         if (count := len(getattr(case, table))) > most:
             raise case.error((table,), f"there are {count:,}, and the limit for synthesis is {most}.")

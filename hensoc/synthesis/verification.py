@@ -7,11 +7,11 @@ import numpy as np
 
 from hensoc.case.schema import Case
 from hensoc.errors import InputError
-from hensoc.flowsheet.media import Medium, medium_of
+from hensoc.flowsheet.media import Medium
 from hensoc.flowsheet.periods import simulated_periods
 from hensoc.flowsheet.physics import log_mean
+from hensoc.flowsheet.substances import flow_of, medium_of
 from hensoc.flowsheet.topology import build_topology
-from hensoc.flowsheet.variables import flow_of
 from hensoc.numerics.arrays import Floats
 
 TARGET_TOLERANCE = 5e-3  # K, or per cent of a latent heat
@@ -86,7 +86,7 @@ def target_misses(case: Case, values: Any) -> dict[str, Any]:
         name: np.abs(
             values[f"{name}.remaining"] if s.isothermal else values[f"{name}.outlet"] - values[f"{name}.target"]
         )
-        * (values[flow_of(name, s).name] > 0)
+        * (values[flow_of(case, name).name] > 0)
         for name, s in case.streams.items()
     }
 

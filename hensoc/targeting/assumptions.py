@@ -2,7 +2,9 @@
 
 import math
 
-from hensoc.case.tables import Costs, Kind, Utility
+from hensoc.case.quantities import Kind
+from hensoc.flowsheet.costs import Costs
+from hensoc.flowsheet.utilities import Utility
 from hensoc.targeting.segments import Segments
 from hensoc.units import ABSOLUTE_ZERO
 

@@ -9,10 +9,13 @@ from typing import Self
 
 import numpy as np
 
+from hensoc.case.quantities import Kind
 from hensoc.case.schema import Case
-from hensoc.case.tables import Costs, Kind, Utility
 from hensoc.errors import InputError, listing
+from hensoc.flowsheet.costs import Costs
+from hensoc.flowsheet.features import refuse_features
 from hensoc.flowsheet.periods import simulated_periods
+from hensoc.flowsheet.utilities import Utility
 from hensoc.targeting import assumptions
 from hensoc.targeting.profiles import stream_profile
 from hensoc.targeting.segments import Segments
@@ -53,6 +56,7 @@ def problem_of_case(case: Case, dtmin: float | None = None) -> TargetingProblem:
     """A case's streams in each period. Its exchangers count only for where streams without a target end."""
     if not case.streams:
         raise case.error(("streams",), "targeting needs streams, and this case has only a simulator.")
+    refuse_features(case, "targeting", "inline units", "from", "removes")
     free = [name for name, stream in case.streams.items() if stream.target is None]
     periods = {}
     for period in case.all_periods:

@@ -8,8 +8,8 @@ from itertools import pairwise
 import numpy as np
 
 from hensoc.case.schema import Case
-from hensoc.flowsheet.media import Medium, medium_of
-from hensoc.flowsheet.variables import flow_of
+from hensoc.flowsheet.media import Medium
+from hensoc.flowsheet.substances import first_supply, flow_of, medium_of
 from hensoc.numerics.arrays import Floats
 from hensoc.targeting.segments import Curve, Segment
 
@@ -74,9 +74,9 @@ class Profile:
 def stream_profile(case: Case, name: str, period: str, outlets: Mapping[str, float]) -> Profile:
     """The stream in that period. It ends at its temperature in `outlets`, or else at its target."""
     stream, settings = case.streams[name], case.all_periods[period].set
-    hot, size = stream.side == "hot", flow_of(name, stream)
+    hot, size = stream.side == "hot", flow_of(case, name)
     flow = settings.get(size.name, size.value or 0.0)
-    supply = settings.get(f"{name}.supply", stream.supply)
+    supply = settings.get(f"{name}.supply", first_supply(case, name))
     end = outlets.get(name, settings.get(f"{name}.target", stream.target))
     assert end is not None, "a stream without a target needs its outlet"
     if stream.isothermal:

@@ -9,10 +9,11 @@ from typing import Any
 
 from hensoc import units
 from hensoc.case.loading import case_from_data, example_names
+from hensoc.case.quantities import MAX_NAME_LENGTH, Kind
 from hensoc.case.schema import Case
-from hensoc.case.tables import MAX_NAME_LENGTH, Kind, Utility
 from hensoc.case.toml_input import validate
 from hensoc.errors import InputError, listing, suggest
+from hensoc.flowsheet.utilities import Utility
 from hensoc.tables.options import TableOptions
 from hensoc.tables.reader import read_table
 from hensoc.tables.spelling import fold

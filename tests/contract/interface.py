@@ -14,7 +14,7 @@ from pathlib import Path
 import typer
 
 import hensoc
-from hensoc.case.schema import Case
+from hensoc.case.schema import Case, case_model
 from hensoc.cli.main import build_app, main
 from hensoc.services.client import Stream
 from hensoc.soc.design.campaign import Design
@@ -120,7 +120,7 @@ def command_facts():
 
 
 def case_facts():
-    schema = Case.model_json_schema()
+    schema = case_model().model_json_schema()
     tables = {"Case": schema} | schema["$defs"]
     return {f"case {name} has {key}" for name, table in tables.items() for key in table.get("properties", ())}
 

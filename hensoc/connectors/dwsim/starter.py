@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from hensoc.case.tables import MAX_NAME_LENGTH
+from hensoc.case.quantities import MAX_NAME_LENGTH
 from hensoc.connectors.dwsim.flowsheet import Block, Flowsheet
 from hensoc.connectors.dwsim.properties import properties_of, saved_value, why_computed
 from hensoc.errors import InputError, listing

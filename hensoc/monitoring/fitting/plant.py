@@ -12,8 +12,9 @@ from pydantic import BeforeValidator, Field, model_validator
 from hensoc import units
 from hensoc.case import tables
 from hensoc.case.loading import case_hash, load_case
+from hensoc.case.quantities import Name, NotNegative, Positive
 from hensoc.case.schema import Case
-from hensoc.case.tables import Name, NotNegative, Positive, flatten_variables
+from hensoc.case.tables import flatten_variables
 from hensoc.case.toml_input import Number, TomlTable, read_toml, validate
 from hensoc.connectors.base import Limit
 from hensoc.connectors.builtin import BuiltinConnector

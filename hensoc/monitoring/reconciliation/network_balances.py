@@ -10,12 +10,13 @@ from dataclasses import replace
 import numpy as np
 
 from hensoc.case.schema import Case
+from hensoc.flowsheet.features import refuse_features
 from hensoc.flowsheet.inlet import Inlet
-from hensoc.flowsheet.media import medium_of
+from hensoc.flowsheet.network import Network
 from hensoc.flowsheet.physics import transfer_units
-from hensoc.flowsheet.topology import Passage, build_topology
+from hensoc.flowsheet.substances import flow_of
+from hensoc.flowsheet.topology import Passage
 from hensoc.flowsheet.transfer import ua_for
-from hensoc.flowsheet.variables import flow_of, network_variables, temperature_ports
 from hensoc.monitoring.reconciliation.balances import SolvedBalances
 from hensoc.numerics.arrays import Floats
 
@@ -34,11 +35,15 @@ class NetworkBalances(SolvedBalances):
     def __init__(self, case: Case) -> None:
         if not any(stream.path for stream in case.streams.values()):
             raise case.error((), "reconciliation needs a network: streams with their paths, or a [site].")
-        self.case, self.topology = case, build_topology(case)
-        self.media = {name: medium_of(case, name) for name in case.streams}
-        self.ports = temperature_ports(self.topology)
-        every = network_variables(case, self.topology)
-        self.flows = {name: flow_of(name, s).name for name, s in case.streams.items() if not s.isothermal}
+        refuse_features(
+            case, "reconciliation", "inline units", "from", "removes", "films", "heat_loss", "pressure_drop"
+        )
+        network = Network(case)
+        self.case, self.topology = case, network.topology
+        self.media = network.media
+        self.ports = network.ports
+        every = network.variables
+        self.flows = {name: flow_of(case, name).name for name, s in case.streams.items() if not s.isothermal}
         """The variable for the size of each stream that changes its temperature."""
         unseen = {f"{name}.{key}" for name in case.streams for key in ("target", "h", "remaining", "duty")}
         unseen |= set() if case.utility_units else {"cost"}
@@ -151,7 +156,7 @@ class NetworkBalances(SolvedBalances):
         """The simulator's own relation, inverted. NaN where no size gives these temperatures."""
         table, hot, cold = self.case.exchangers[name], inlets["hot"], inlets["cold"]
         if len(hot.medium.bends) or len(cold.medium.bends):
-            return ua_for(table, hot, cold, duty, bypass)
+            return ua_for(table, *table.passing(hot, cold, bypass), duty)
         # Without zones there is a closed form, which a year of rows needs.
         if bypass is not None and table.bypass:
             through = replace(inlets[table.bypass], flow=inlets[table.bypass].flow * (1 - bypass))

@@ -11,6 +11,7 @@ from scipy.special import chdtri
 
 from hensoc.case.loading import load_case
 from hensoc.case.schema import Case
+from hensoc.case.tables import error_at
 from hensoc.errors import InputError, listing
 from hensoc.monitoring.cleaning import SETTLING, clean
 from hensoc.monitoring.history import History, Tag, read_history, variable_tag, with_variables
@@ -63,7 +64,11 @@ def tags_of(case: Case, balances: SolvedBalances) -> list[Tag]:
     """The case's sensors on anything that the balances hold, and any column that is named as such a variable."""
     readable = {name: variable for name, variable in balances.variables.items() if not name.endswith(".ua")}
     sensors = case.measurements.items()
-    listed = [variable_tag(name, readable[s.of or name], s.noise) for name, s in sensors if (s.of or name) in readable]
+    listed = [
+        variable_tag(name, readable[s.of or name], error_at(s.noise, readable[s.of or name].value or 0.0))
+        for name, s in sensors
+        if (s.of or name) in readable
+    ]
     tags = with_variables(listed, (variable_tag(name, variable) for name, variable in readable.items()))
     targets = {readable[f"{name}.outlet"].same_as or f"{name}.outlet": s.target for name, s in case.streams.items()}
     return [replace(tag, setpoint=targets.get(readable[tag.variable].same_as or tag.variable)) for tag in tags]

@@ -9,7 +9,7 @@ import numpy as np
 from hensoc import units
 from hensoc.connectors.base import Connector, Description, Side, Target
 from hensoc.errors import InputError
-from hensoc.flowsheet.solver import overrun_name
+from hensoc.flowsheet.holders import overrun_name
 from hensoc.numerics.arrays import Flags, Floats
 from hensoc.soc.law.handles import Handle, Handles
 

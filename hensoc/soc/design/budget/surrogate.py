@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from hensoc import units
 from hensoc.connectors.base import Batch, Connector, Description, Target
-from hensoc.flowsheet.solver import overrun_name
+from hensoc.flowsheet.holders import overrun_name
 from hensoc.numerics.arrays import Floats
 from hensoc.soc.design.budget.sparse import SparsePolynomial, fit_sparse
 from hensoc.soc.design.problem import ControlProblem

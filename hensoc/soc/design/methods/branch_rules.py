@@ -7,8 +7,8 @@ import numpy as np
 
 from hensoc.case.schema import Case
 from hensoc.errors import listing
+from hensoc.flowsheet.network import Network
 from hensoc.flowsheet.topology import Topology, build_topology
-from hensoc.flowsheet.variables import temperature_ports
 from hensoc.numerics.arrays import Floats
 from hensoc.soc.design.campaign_study import Study
 from hensoc.soc.design.constraints import best_sensor
@@ -140,7 +140,7 @@ class EqualTemperatures:
 
     def fit(self, study: Study, sensors: Sequence[int]) -> Fitted:
         layout, outlets = _Layout(study, sensors), []
-        ports = temperature_ports(layout.topology)
+        ports = Network(layout.case).ports
         for line in layout.lines:
             if not line.units:
                 raise NotApplicableError(f"{line.split}.{line.branch} is empty, so its temperature never changes.")

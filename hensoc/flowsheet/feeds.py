@@ -1,0 +1,175 @@
+"""Where each stream starts and what it must reach: its variables, and the calculations before its first unit."""
+
+from collections.abc import Iterator
+from functools import reduce
+from graphlib import CycleError, TopologicalSorter
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hensoc import units
+from hensoc.errors import suggest
+from hensoc.flowsheet.loops import Step
+from hensoc.flowsheet.media import Isothermal
+from hensoc.flowsheet.solution import Quantity, Solution, output, setting, temperature
+from hensoc.flowsheet.state import LEAST_FLOW, State, enthalpy, entry, flow, without_trickle
+from hensoc.flowsheet.substances import check_mixture, flow_of, substance_of
+from hensoc.flowsheet.topology import Passage
+from hensoc.flowsheet.variables import Variable
+from hensoc.numerics.arrays import Floats
+from hensoc.numerics.roots import find_roots
+
+if TYPE_CHECKING:
+    from hensoc.flowsheet.network import Network
+
+
+class Feed:
+    """A stream with a supply temperature and a flow of its own."""
+
+    def __init__(self, name: str, network: "Network") -> None:
+        self.name, self.network, self.stream = name, network, network.case.streams[name]
+        self.passage, self.size = network.topology.streams[name], flow_of(network.case, name)
+        self.supply = f"{name}.supply"
+
+    def quantities(self) -> Iterator[Quantity]:
+        name, stream, network, whole = self.name, self.stream, self.network, self.passage
+        yield temperature(self.supply, whole.inlet, "output" if stream.sources else "parameter", stream.supply)
+        if stream.target is not None:
+            yield Quantity(
+                Variable(f"{name}.target", units.TEMPERATURE, "parameter", units.ABSOLUTE_ZERO, value=stream.target)
+            )
+        if stream.removes is not None:
+            yield setting(f"{name}.removes", units.POWER, stream.removes)
+            yield output(
+                f"{name}.target", units.TEMPERATURE, lambda x: network.media[name].temperature(self.goal(x.state))
+            )
+            yield output(f"{name}.excess", units.DIFFERENCE, lambda x: x[f"{name}.outlet"] - x[f"{name}.target"])
+        if not stream.sources:
+            yield Quantity(self.size)
+        yield from (x for x in network.flows(name, whole.inlet) if stream.sources or x.variable.name != self.size.name)
+        if network.mass_per_flow(name) is not None:
+            yield output(f"{name}.mcp", units.CAPACITY_RATE, self._capacity_rate)
+        if stream.h is not None:
+            yield setting(f"{name}.h", units.FILM_COEFFICIENT, stream.h)
+        yield temperature(f"{name}.outlet", whole.outlet)
+        if stream.isothermal:
+            yield output(f"{name}.remaining", "%", self._remaining)
+        if network.resists_flow(stream.path, stream.side):
+            yield output(
+                f"{name}.pressure_drop", units.PRESSURE, lambda x: network.drop_in_pressure(stream.path, stream.side, x)
+            )
+
+    def carry(self, state: State) -> None:
+        """Give the flow at each of its ports."""
+        state[flow(self.passage.inlet)] = np.maximum(self._inflow(state), LEAST_FLOW)
+        self.network.carry(self.name, self.stream.path, state)
+
+    def start(self, state: State) -> None:
+        """Give the enthalpy with which it enters, which is also the first guess wherever a loop is cut on it."""
+        medium, supply = self.network.media[self.name], state[self.supply]
+        first = (
+            np.full_like(supply, self.stream.side == "hot")
+            if isinstance(medium, Isothermal)
+            else medium.enthalpy(supply)
+        )
+        state[enthalpy(self.passage.inlet)] = state[entry("guess", self.name)] = first
+
+    def steps(self, held: bool) -> Iterator[Step]:
+        if held:
+            key, inlet = entry("goal", self.name), self.passage.inlet
+            reads = (f"{self.name}.target",) if self.stream.removes is None else (f"{self.name}.removes", flow(inlet))
+            yield Step((*reads, enthalpy(inlet)), (key,), lambda state: state.update({key: self.goal(state)}))
+
+    def goal(self, state: State) -> Floats:
+        """The enthalpy with which it should leave."""
+        entering = state[enthalpy(self.passage.inlet)]
+        if self.stream.isothermal:
+            return 1 - entering
+        if self.stream.removes is None:
+            return self.network.media[self.name].enthalpy(state[f"{self.name}.target"])
+        return entering - state[f"{self.name}.removes"] / state[flow(self.passage.inlet)]
+
+    def _inflow(self, state: State) -> Floats:
+        return state[self.size.name]
+
+    def _capacity_rate(self, solution: Solution) -> Floats:
+        return without_trickle(solution.inlet(self.passage).mean_rate_to(solution.state[enthalpy(self.passage.outlet)]))
+
+    def _remaining(self, solution: Solution) -> Floats:
+        left = solution.state[enthalpy(self.passage.outlet)] - self.goal(solution.state)
+        return 100 * (left if self.stream.side == "hot" else -left)
+
+
+class Mixture(Feed):
+    """A stream that starts as others end."""
+
+    def _ends(self) -> list[Passage]:
+        ways = (self.network.topology.streams[source] for source in self.stream.sources)
+        return [Passage(way.stream, way.outlet, way.outlet) for way in ways]
+
+    def _inflow(self, state: State) -> Floats:
+        network, by_mass = self.network, self.network.mass_per_flow(self.name) is not None
+        weights = (network.mass_per_flow(x) if by_mass else network.media[x].per_kelvin for x in self.stream.sources)
+        return reduce(
+            np.add,
+            ((weight or 0.0) * state[flow(end.inlet)] for weight, end in zip(weights, self._ends(), strict=True)),
+        )
+
+    def start(self, state: State) -> None:
+        media, first = self.network.media, self.stream.sources[0]
+        state[entry("guess", self.name)] = media[self.name].enthalpy(
+            media[first].temperature(state[entry("guess", first)])
+        )
+
+    def steps(self, held: bool) -> Iterator[Step]:
+        network, ends, inlet = self.network, self._ends(), self.passage.inlet
+        own = substance_of(network.case, self.name)
+        alike = own is None or all(
+            (other := substance_of(network.case, source)) and other.substance == own.substance
+            for source in self.stream.sources
+        )
+
+        def mix(state: State) -> None:
+            parts = [network.inlet(state, end) for end in ends]
+            if alike:
+                state[enthalpy(inlet)] = reduce(np.add, (x.flow * x.enthalpy for x in parts)) / state[flow(inlet)]
+                return
+            # Each substance counts its enthalpy from a zero of its own, so only changes can be added.
+            arriving = np.array([part.temperature for part in parts])
+            mixed = find_roots(
+                lambda t: reduce(np.add, (x.heat_to_reach(t) for x in parts)), arriving.min(0), arriving.max(0)
+            )
+            state[enthalpy(inlet)] = network.media[self.name].enthalpy(mixed)
+
+        yield Step((*network.inlet_keys(*ends), flow(inlet)), (enthalpy(inlet),), mix)
+        yield from super().steps(held)
+
+
+def feeds_of(network: "Network") -> dict[str, Feed]:
+    case, taken = network.case, dict[str, str]()
+    for name, stream in case.streams.items():
+        for source in stream.sources:
+            place = ("streams", name, "from")
+            if source not in case.streams:
+                raise case.error(place, f"there is no stream '{source}'. {suggest(source, case.streams)}")
+            if case.streams[source].isothermal:
+                raise case.error(place, f"{source} boils or condenses at one temperature, and has no flow to mix.")
+            if source in taken:
+                raise case.error(
+                    place, f"all of {source} already goes into {taken[source]}. To divide it, use a split."
+                )
+            taken[source] = name
+        if stream.removes is not None and network.topology.inline_on[name]:
+            raise case.error(
+                ("streams", name, "removes"), "only exchangers, splits, heaters and coolers may be on its path."
+            )
+    try:
+        order = list(TopologicalSorter({name: stream.sources for name, stream in case.streams.items()}).static_order())
+    except CycleError as error:
+        circle = error.args[1]
+        raise case.error(
+            ("streams", circle[0], "from"), f"{' feeds '.join(circle)}, so nothing says how much flows."
+        ) from None
+    for name in order:
+        check_mixture(case, name)
+    return {name: (Mixture if case.streams[name].sources else Feed)(name, network) for name in order}

@@ -1,0 +1,132 @@
+"""A case's streams and units in their places, with every variable. It solves nothing."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property, reduce
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hensoc import units
+from hensoc.case.quantities import Kind
+from hensoc.flowsheet.feeds import Feed, feeds_of
+from hensoc.flowsheet.inlet import Inlet
+from hensoc.flowsheet.media import Isothermal, Medium
+from hensoc.flowsheet.solution import Quantity, Solution, output
+from hensoc.flowsheet.state import State, enthalpy, flow, without_trickle
+from hensoc.flowsheet.substances import mass_per_flow, medium_of
+from hensoc.flowsheet.topology import Passage, build_topology
+from hensoc.flowsheet.units.base import Place
+from hensoc.flowsheet.variables import Variable
+from hensoc.numerics.arrays import Floats
+
+if TYPE_CHECKING:
+    from hensoc.case.schema import Case
+
+
+class Network:
+    def __init__(self, case: "Case") -> None:
+        self.case, self.topology = case, build_topology(case)
+        self.feeds: dict[str, Feed] = feeds_of(self)
+        """In an order in which each comes after those that it is mixed from."""
+        self.places = {
+            name: Place(name, table, unit, self.topology.passages[name], self)
+            for table, listed in case.unit_tables.items()
+            for name, unit in listed.items()
+        }
+        for place in self.places.values():
+            place.unit.check(place)
+        self.quantities = {quantity.variable.name: quantity for quantity in self._quantities()}
+        self.ports = {name: quantity.port for name, quantity in self.quantities.items() if quantity.port is not None}
+        """The port of every temperature in a pipe."""
+        self.variables = self._variables()
+
+    @cached_property
+    def media(self) -> dict[str, Medium]:
+        """Left until needed, since a real fluid takes time to tabulate."""
+        return {name: medium_of(self.case, name) for name in self.case.streams}
+
+    def temperature(self, state: State, port: int) -> Floats:
+        stream = self.topology.ports[port].stream
+        medium, feed = self.media[stream], self.feeds[stream]
+        if isinstance(medium, Isothermal) or (port == feed.passage.inlet and not feed.stream.sources):
+            return state[feed.supply]
+        return medium.temperature(state[enthalpy(port)])
+
+    def inlet(self, state: State, passage: Passage) -> Inlet:
+        port = passage.inlet
+        return Inlet(
+            self.media[passage.stream], state[flow(port)], state[enthalpy(port)], self.temperature(state, port)
+        )
+
+    def inlet_keys(self, *passages: Passage) -> tuple[str, ...]:
+        """All that `inlet` reads."""
+        supplies = (self.feeds[way.stream].supply for way in passages if not self.case.streams[way.stream].sources)
+        return (*(key for way in passages for key in (flow(way.inlet), enthalpy(way.inlet))), *supplies)
+
+    def carry(self, stream: str, path: Sequence[str], state: State) -> None:
+        """Give the flow at every port along a path, from that at its start."""
+        side = self.case.streams[stream].side
+        for place in map(self.places.__getitem__, path):
+            place.unit.carry(place, place.passages[side], state)
+
+    def keeps_flow(self, path: Sequence[str]) -> bool:
+        return all(self.places[name].unit.keeps_flow(self.places[name]) for name in path)
+
+    def resists_flow(self, path: Sequence[str], side: Kind) -> bool:
+        return any(self.places[name].unit.resists_flow(self.places[name], side) for name in path)
+
+    def drop_in_pressure(self, path: Sequence[str], side: Kind, solution: Solution) -> Floats:
+        places = (self.places[name] for name in path if self.resists_flow([name], side))
+        return reduce(np.add, (place.unit.drop_in_pressure(place, side, solution) for place in places))
+
+    def mass_per_flow(self, stream: str) -> float | None:
+        return mass_per_flow(self.case, stream)
+
+    def mass_flow(self, name: str, port: int) -> Quantity:
+        """The kg/s at a port of a stream that has a mass flow."""
+        return _scaled_flow(name, units.MASS_FLOW, port, self.mass_per_flow(self.topology.ports[port].stream) or 0.0)
+
+    def flows(self, owner: str, port: int) -> Iterator[Quantity]:
+        """The flow at a port, in each way in which its stream can be metered."""
+        stream = self.case.streams[name := self.topology.ports[port].stream]
+        if (mass := self.mass_per_flow(name)) is not None:
+            yield self.mass_flow(f"{owner}.mass_flow", port)
+            if density := stream.standard_density:
+                yield _scaled_flow(f"{owner}.volume_flow", units.VOLUME_FLOW, port, 3600 * mass / density)
+        elif not stream.isothermal:
+            yield _scaled_flow(f"{owner}.mcp", units.CAPACITY_RATE, port, 1.0)
+
+    def _quantities(self) -> Iterator[Quantity]:
+        for name in self.case.streams:
+            yield from self.feeds[name].quantities()
+        for place in self.places.values():
+            yield from place.unit.quantities(place)
+        yield output("cost", "", self._cost)
+
+    def _cost(self, solution: Solution) -> Floats:
+        costs = (place.unit.running_cost(place, solution) for place in self.places.values())
+        return reduce(np.add, (cost for cost in costs if cost is not None), np.zeros_like(solution.state[flow(0)]))
+
+    def _variables(self) -> dict[str, Variable]:
+        """Temperatures of the same pipe are marked as the same."""
+        upstream: dict[int, int] = {}
+        for split, branches in self.topology.branches.items():
+            inlet = self.topology.splits[split].inlet
+            upstream |= {branch.inlet: upstream.get(inlet, inlet) for branch in branches.values()}
+        variables, first_name = (
+            {name: quantity.variable for name, quantity in self.quantities.items()},
+            dict[int, str](),
+        )
+        for name, port in self.ports.items():
+            if (first := first_name.setdefault(upstream.get(port, port), name)) != name:
+                variables[name] = replace(variables[name], same_as=first)
+        return variables
+
+
+def _scaled_flow(name: str, unit: str, port: int, factor: float) -> Quantity:
+    def read(solution: Solution) -> Floats:
+        amount = without_trickle(solution.state[flow(port)])
+        return amount if factor == 1 else factor * amount
+
+    return output(name, unit, read)

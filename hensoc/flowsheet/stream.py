@@ -1,0 +1,150 @@
+"""A process stream's keys."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from hensoc.case.quantities import (
+    CapacityRate,
+    Density,
+    Difference,
+    FilmCoefficient,
+    Kind,
+    MassFlow,
+    Name,
+    Power,
+    Pressure,
+    SpecificHeat,
+    Temperature,
+    VolumeFlow,
+)
+from hensoc.case.toml_input import Number, TomlTable
+from hensoc.errors import InputError
+from hensoc.flowsheet.petroleum import petroleum_density
+
+_SIZES = ("mcp", "mass_flow", "volume_flow", "duty")
+_SUBSTANCE = ("specific_heat", "fluid", "pressure", "api")
+_SUBSTANCES = ({"specific_heat"}, {"fluid", "pressure"}, {"api"}, {"api", "specific_heat"})
+
+
+class Stream(TomlTable):
+    """A process stream. Its size is mcp, a flow with what it is made of, a duty, or the streams that it comes from."""
+
+    kind: Kind | None = None
+    """Whether it gives or takes heat. Needed when supply and target do not tell."""
+    supply: Temperature | None = None
+    """Inlet temperature, °C."""
+    sources: list[Name] = Field(default_factory=list, alias="from")
+    """It starts as these streams end, mixed. It then has no supply or flow of its own."""
+    target: Temperature | None = None
+    """Required outlet temperature, °C."""
+    removes: Power | None = None
+    """For a pumparound, in place of a target: the heat that it must give up along its path, kW."""
+    mcp: CapacityRate | None = None
+    """Heat capacity rate, kW/K."""
+    mass_flow: MassFlow | None = None
+    """kg/s."""
+    volume_flow: VolumeFlow | None = None
+    """m³/h at 15.6 °C. It needs api or density."""
+    density: Density | None = None
+    """kg/m³ at 15.6 °C."""
+    api: Annotated[Number, Field(ge=-10, le=100)] | None = None
+    """The API gravity of a petroleum liquid. It gives the density and, unless that is stated, the specific heat."""
+    watson_k: Annotated[Number, Field(ge=9, le=14)] = 11.8
+    """The characterization factor that goes with api."""
+    specific_heat: SpecificHeat | None = None
+    """kJ/(kg K): a number, or [temperature, value] pairs."""
+    fluid: str | None = None
+    """A CoolProp fluid name."""
+    pressure: Pressure | None = None
+    """The fluid's absolute pressure, bar."""
+    duty: Power | None = None
+    """Heat between supply and target, kW. With equal temperatures the stream boils or condenses."""
+    h: FilmCoefficient | None = None
+    """Film coefficient, kW/(m² K)."""
+    dt_contribution: Difference | None = None
+    """This stream's share of the least approach, K. By default half of dtmin."""
+    path: list[Name] = Field(default_factory=list)
+    """The units that it passes, in flow order."""
+    held_by: Name | None = None
+    """The heater, cooler or bypassed exchanger whose loop holds the target."""
+
+    @property
+    def side(self) -> Kind:
+        """Hot or cold, whether stated or implied."""
+        if self.kind:
+            return self.kind
+        falls = self.target is not None and self.supply is not None and self.target < self.supply
+        return "hot" if falls or self.removes is not None else "cold"
+
+    @property
+    def isothermal(self) -> bool:
+        return self.duty is not None and self.target == self.supply
+
+    @property
+    def has_target(self) -> bool:
+        """Whether its outlet is prescribed, by a temperature or by the heat that it removes."""
+        return self.target is not None or self.removes is not None
+
+    @property
+    def substance(self) -> tuple[object, ...] | None:
+        """All that decides its enthalpy per kilogram, if it states that."""
+        if self.specific_heat is not None:
+            return (self.specific_heat,)
+        if self.fluid is not None:
+            return (self.fluid, self.pressure)
+        return None if self.api is None else (self.api, self.watson_k)
+
+    @property
+    def standard_density(self) -> float | None:
+        """kg/m³ at 15.6 °C."""
+        return self.density if self.api is None else petroleum_density(self.api)
+
+    @property
+    def mass_per_flow(self) -> float:
+        """The kg/s in one unit of its stated flow."""
+        return 1.0 if self.volume_flow is None else (self.standard_density or 0.0) / 3600
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._check_size()
+        if self._given("api", "density") == {"api", "density"}:
+            raise InputError("give api or density, not both: the one follows from the other")
+        if self.api is None and self.watson_k != Stream.model_fields["watson_k"].default:
+            raise InputError("watson_k needs api")
+        if self.removes is not None and (self.target is not None or self.kind == "cold"):
+            raise InputError("removes is for a hot stream, in place of its target")
+        if (self.duty is not None and self.target is None) or (self.held_by and not self.has_target):
+            raise InputError(f"{'held_by' if self.duty is None else 'duty'} needs a target")
+        if self.target is None or self.supply is None or self.target == self.supply:
+            if self.kind is None and self.removes is None:
+                raise InputError('its temperatures do not tell hot from cold: add kind = "hot" or kind = "cold"')
+        elif self.kind and (self.kind == "hot") != (self.target < self.supply):
+            raise InputError(f"a {self.kind} stream cannot go from {self.supply:g} to {self.target:g} °C")
+        return self
+
+    def _check_size(self) -> None:
+        sizes, substance = self._given(*_SIZES), self._given(*_SUBSTANCE)
+        if self.sources:
+            if own := self._given("supply", *_SIZES):
+                raise InputError(
+                    f"it takes its supply and flow from other streams, so leave out {', '.join(sorted(own))}"
+                )
+            sound = not substance or substance in _SUBSTANCES
+        elif self.supply is None:
+            raise InputError("supply is missing. Give its inlet temperature, or the streams that it comes `from`")
+        elif sizes in ({"mass_flow"}, {"volume_flow"}):
+            sound = substance in _SUBSTANCES
+        else:
+            sound = len(sizes) == 1 and not substance and self.density is None
+        if not sound:
+            raise InputError(
+                "give exactly one of: mcp; mass_flow with specific_heat; mass_flow with fluid and pressure; "
+                "mass_flow with api; duty. A volume_flow may stand for the mass_flow. "
+                f"It has {', '.join(sorted(sizes | substance | self._given('density'))) or 'none of them'}"
+            )
+        if self.volume_flow is not None and self.standard_density is None:
+            raise InputError("volume_flow needs density or api")
+
+    def _given(self, *keys: str) -> set[str]:
+        return {key for key in keys if getattr(self, key) is not None}
