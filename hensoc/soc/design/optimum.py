@@ -1,22 +1,18 @@
-"""The true optimum at a batch of disturbances: what every loss is measured from.
+"""The true optimum at a batch of disturbances: what every loss is measured from."""
 
-Sequential quadratic programming with a trust region, an exact penalty and damped BFGS updates (Nocedal and Wright 2006,
-chapter 18), with all points advancing together so that the simulator sees large batches.
-"""
-
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
 
 from hensoc.numerics.arrays import Flags, Floats, Indices
-from hensoc.numerics.qp import HARD, softness_for, solve_qp
+from hensoc.numerics.sqp import TIE, Minima, minimise
 from hensoc.soc.design.problem import FEASIBLE_WITHIN, ControlProblem, Inputs, take
 from hensoc.soc.design.sampling import anywhere
+from hensoc.soc.law.handles import Handles
 
-_FRESH_STARTS = 3
-_ROUNDING = 1e-9  # of a requirement's scale: mending a miss this small is no progress
-_SCOUTS = 150
-_TIE = 3e-8  # of the cost. Among ties the first is kept, so that similar disturbances get similar optima.
+_SCOUTS = 150  # the first points of a large batch: a better basin at a fiftieth of the range shows among them
+_SAME_VIOLATION = 1e-4  # of a requirement's scale
 _MOST_ENTRIES = 4_000_000  # of the constraint matrices at one time
 
 
@@ -45,12 +41,23 @@ class Optimum:
         """This optimum, with `other` in its place at those of `points` where that is better."""
         mine = self.take(points)
         gain = mine.violation - other.violation
-        cheaper = other.cost < mine.cost - _TIE * np.abs(mine.cost)
-        better = np.where(np.abs(gain) > 1e-4, gain > 0, cheaper) | (np.isnan(mine.cost) & np.isfinite(other.cost))
+        cheaper = other.cost < mine.cost - TIE * np.abs(mine.cost)
+        better = np.where(np.abs(gain) > _SAME_VIOLATION, gain > 0, cheaper)
+        better |= np.isnan(mine.cost) & np.isfinite(other.cost)
         merged = self.take(np.arange(len(self.cost)))
         for field in fields(self):
             getattr(merged, field.name)[points[better]] = getattr(other, field.name)[better]
         return merged
+
+
+@dataclass(frozen=True, eq=False)
+class WarmStart:
+    """What descents at like disturbances have learnt, where all of them led into one basin."""
+
+    positions: Floats
+    hessian: Floats
+    tolerance: float
+    """The cost within which an optimum counts as found."""
 
 
 def find_optimum(problem: ControlProblem, disturbances: Inputs, count: int, *, restarts: int = 2) -> Optimum:
@@ -64,25 +71,66 @@ def find_optimum(problem: ControlProblem, disturbances: Inputs, count: int, *, r
     for points in np.split(np.arange(count), [_SCOUTS]):
         if not (restarts and problem.handles.each and points.size):
             break
-        repeated, before = np.tile(points, restarts), best
-        others = descend(problem, take(disturbances, repeated), anywhere(problem.handles, len(repeated), rng))
-        for part in np.split(np.arange(len(repeated)), restarts):
-            best = best.or_better(others.take(part), points)
-        same = (best.cost == before.cost) | ~best.feasible
-        if same.all() and (best.feasible == before.feasible).all():
+        before, best = best, _restarted(problem, disturbances, best, points, restarts, rng)
+        if _is_same(best, before):
             break
     return best
 
 
-def descend(problem: ControlProblem, disturbances: Inputs, start: Floats) -> Optimum:
+def _restarted(
+    problem: ControlProblem, disturbances: Inputs, best: Optimum, points: Indices, times: int, rng: np.random.Generator
+) -> Optimum:
+    repeated = np.tile(points, times)
+    others = descend(problem, take(disturbances, repeated), anywhere(problem.handles, len(repeated), rng))
+    for part in np.split(np.arange(len(repeated)), times):
+        best = best.or_better(others.take(part), points)
+    return best
+
+
+def _is_same(best: Optimum, before: Optimum) -> bool:
+    return bool(((best.cost == before.cost) | ~best.feasible).all() and (best.feasible == before.feasible).all())
+
+
+def scout(problem: ControlProblem, disturbances: Inputs, count: int, accuracy: float) -> WarmStart | None:
+    """Descend at a few disturbances from the start values and from anywhere. None unless they show one basin.
+
+    `accuracy` is the share of the loss of constant handles within which the optima that follow are to be found.
+    """
+    points, handles = np.arange(count), problem.handles
+    minima = minimise(_Programmes(problem, disturbances), np.tile(handles.start, (count, 1)))
+    first = _as_optimum(problem, [minima])
+    if not (sound := first.feasible).any():
+        return None
+    # Medians leave a handle that the cost does not depend on at its start.
+    middle = handles.project(np.median(first.positions[sound], axis=0, keepdims=True))
+    held = problem.smooth(np.tile(middle, (count, 1)), disturbances)[:, 0]
+    tolerance = accuracy * float(np.nan_to_num(np.abs(held - first.cost))[sound].mean())
+    best = _restarted(problem, disturbances, first, points, 1, np.random.default_rng(0))
+    if (best.feasible & ~(sound & (first.cost - best.cost <= tolerance))).any():
+        return None
+    hessians = minima.hessians[sound]
+    sizes = np.trace(hessians, axis1=1, axis2=2)
+    return WarmStart(middle[0], hessians[sizes <= np.median(sizes)].mean(axis=0), tolerance)
+
+
+def descend(problem: ControlProblem, disturbances: Inputs, start: Floats, warm: WarmStart | None = None) -> Optimum:
     """The local optimum that each point reaches from its start."""
     size = len(problem.handles.each)
     chunk = max(1, _MOST_ENTRIES // max(1, size * (2 * size + len(problem.requirements))))
-    parts = [
-        _Descent(problem, take(disturbances, slice(first, first + chunk)), start[first : first + chunk]).run()
-        for first in range(0, max(1, len(start)), chunk)
-    ]
-    return Optimum(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Optimum)))
+    hessian, tolerance = (warm.hessian, warm.tolerance) if warm else (None, 0.0)
+    parts = (slice(first, first + chunk) for first in range(0, max(1, len(start)), chunk))
+    return _as_optimum(
+        problem, [minimise(_Programmes(problem, take(disturbances, x)), start[x], hessian, tolerance) for x in parts]
+    )
+
+
+def _as_optimum(problem: ControlProblem, parts: Sequence[Minima]) -> Optimum:
+    positions, values, multipliers = (
+        np.concatenate([getattr(part, name) for part in parts]) for name in ("positions", "values", "multipliers")
+    )
+    cost, levels = values[:, 0], values[:, 1:]
+    violation = np.where(np.isnan(cost), np.nan, levels.max(axis=1, initial=0.0))
+    return Optimum(positions, cost, levels * problem.scales, multipliers / problem.scales, violation)
 
 
 def active_constraints(problem: ControlProblem, optimum: Optimum) -> list[dict[str, str]]:
@@ -98,137 +146,18 @@ def active_constraints(problem: ControlProblem, optimum: Optimum) -> list[dict[s
     return [dict(labels[index] for index in np.flatnonzero(row)) for row in active]
 
 
-class _Descent:
-    """Works in spans of the handles and in units of the requirements' scales."""
+class _Programmes:
+    """A problem at some disturbances, with each requirement in units of its scale."""
 
-    def __init__(self, problem: ControlProblem, disturbances: Inputs, start: Floats) -> None:
-        self.problem, self.disturbances, self.handles = problem, disturbances, problem.handles
-        self.spans = self.handles.span[self.handles.independent]
-        self.units = np.concatenate([[1.0], problem.scales])
-        self.positions = self.handles.project(start)
-        self.values = problem.smooth(self.positions, disturbances) / self.units
-        count, size = len(start), len(self.spans)
-        self.slopes = np.zeros((count, len(self.units), size))
-        self.hessian = np.zeros((count, size, size))
-        self.multipliers = np.zeros((count, len(problem.scales)))
-        self.radius = np.zeros(count)
-        self.penalty = np.zeros(count)
+    def __init__(self, problem: ControlProblem, disturbances: Inputs) -> None:
+        self._problem, self._disturbances = problem, disturbances
+        self._units = np.concatenate([[1.0], problem.scales])
+        self.domain: Handles = problem.handles
+        self.precision = problem.description.precision
 
-    def run(self) -> Optimum:
-        live = np.flatnonzero(np.isfinite(self.values[:, 0]) & bool(self.spans.size))
-        if live.size:
-            live = live[self._differentiate(live)]
-            self.steepness = np.abs(self.slopes[:, 0]).max(axis=1) + 1e-6 * np.abs(self.values[:, 0]) + 1e-30
-            self.penalty = 0.1 * self.steepness
-            first = self.steepness[:, None, None] * self.handles.metric * np.outer(self.spans, self.spans)
-            for _ in range(_FRESH_STARTS):
-                self.hessian[live], self.radius[live], before = first[live], 0.25, self.values[live, 0]
-                unfinished = np.isin(live, self._converge(live))
-                # A curvature that has grown huge on the way makes every step look useless, so forget it and go on.
-                huge = np.einsum("pii->p", self.hessian[live]) > 100 * np.einsum("pii->p", first[live])
-                live = live[(huge | unfinished) & (np.abs(self.values[live, 0] - before) > _TIE * np.abs(before))]
-        violation = self.values[:, 1:].max(axis=1, initial=0.0) + 0 * self.values[:, 0]
-        scales = self.problem.scales
-        return Optimum(
-            self.positions, self.values[:, 0], self.values[:, 1:] * scales, self.multipliers / scales, violation
-        )
+    def values(self, points: Indices, positions: Floats) -> Floats:
+        return self._problem.smooth(positions, take(self._disturbances, points)) / self._units
 
-    def _converge(self, live: Indices) -> Indices:
-        """Returns the points that are still on their way."""
-        for _ in range(30 + 3 * len(self.spans)):
-            if not live.size:
-                break
-            live = self._iterate(live)
-        return live
-
-    def _differentiate(self, points: Indices) -> Flags:
-        found = self.problem.gradients(
-            self.positions[points], take(self.disturbances, points), self.values[points] * self.units
-        )
-        self.slopes[points] = np.nan_to_num(found * self.spans / self.units[:, None])
-        return np.isfinite(found.sum(axis=(1, 2)))
-
-    def _step(self, points: Indices, levels: Floats) -> tuple[Floats, Floats]:
-        """The quadratic programme's step within the trust region, and the requirements' multipliers."""
-        handles, slopes = self.handles, self.slopes[points]
-        whitening = np.linalg.inv(np.linalg.cholesky(self.hessian[points])).transpose(0, 2, 1)
-        moves = (handles.basis * self.spans / handles.span[:, None]) @ whitening
-        gaps = np.hstack([self.positions[points] - handles.lower, handles.upper - self.positions[points]])
-        room = np.minimum(gaps / np.tile(handles.span, 2), self.radius[points, None])
-        # Slopes that are only the rounding of the differences must not be chased.
-        real = np.abs(slopes[:, 1:]).max(axis=2, keepdims=True) > 1e-4
-        rows = np.concatenate([-moves, moves, (slopes[:, 1:] * real) @ whitening], axis=1)
-        softness = np.hstack([np.full_like(room, HARD), softness_for(np.linalg.norm(rows[:, room.shape[1] :], axis=2))])
-        whitened, multipliers = solve_qp((slopes[:, :1] @ whitening)[:, 0], rows, np.hstack([room, -levels]), softness)
-        return (whitening @ whitened[..., None])[..., 0], multipliers[:, room.shape[1] :]
-
-    def _try(self, points: Indices, step: Floats) -> tuple[Floats, Floats]:
-        positions = self.handles.project(self.positions[points] + (step * self.spans) @ self.handles.basis.T)
-        return positions, self.problem.smooth(positions, take(self.disturbances, points)) / self.units
-
-    def _merit(self, points: Indices, values: Floats) -> Floats:
-        return values[:, 0] + self.penalty[points] * _missed(values)
-
-    def _iterate(self, live: Indices) -> Indices:
-        values, slopes = self.values[live], self.slopes[live]
-        step, multipliers = self._step(live, values[:, 1:])
-        linear = values + (slopes @ step[..., None])[..., 0]
-        cost_rise = linear[:, 0] - values[:, 0] + 0.5 * np.einsum("pi,pij,pj->p", step, self.hessian[live], step)
-        mended, reachable = _missed(values) - _missed(linear), _missed(linear) < 1e-5
-        # Where the requirements cannot be met the multipliers are those of the penalty, and mean nothing.
-        self.multipliers[live] = multipliers = multipliers * reachable[:, None]
-        needed = np.where(mended > 1e-7, 2 * cost_rise / np.maximum(mended, 1e-7), 0.0)
-        self.penalty[live] = np.maximum(
-            self.penalty[live], np.maximum(needed, 1.5 * multipliers.max(axis=1, initial=0.0))
-        )
-        promised = self.penalty[live] * mended - cost_rise
-        precision = self.problem.description.precision
-        going = promised > 0.01 * precision * (np.abs(values[:, 0]) + self.steepness[live])
-        going &= (cost_rise < -0.5 * promised) | (mended > _ROUNDING)
-        live, step, promised, values, slopes = live[going], step[going], promised[going], values[going], slopes[going]
-
-        positions, found = self._try(live, step)
-        ratio = np.nan_to_num((self._merit(live, values) - self._merit(live, found)) / promised, nan=-1.0)
-        curved = np.flatnonzero((ratio < 0.5) & (_missed(found) > 1e-9))
-        if curved.size:
-            # A curved constraint spoils a good step, unless the step is corrected for the curvature just seen.
-            shifted = found[curved, 1:] - (slopes[curved, 1:] @ step[curved, :, None])[..., 0]
-            corrected = self._step(live[curved], shifted)[0]
-            new_positions, new_found = self._try(live[curved], corrected)
-            new_ratio = (self._merit(live[curved], values[curved]) - self._merit(live[curved], new_found)) / promised[
-                curved
-            ]
-            helps = new_ratio > ratio[curved]
-            for array, new in ((step, corrected), (positions, new_positions), (found, new_found), (ratio, new_ratio)):
-                array[curved[helps]] = new[helps]
-
-        length = np.abs((step * self.spans) @ self.handles.basis.T / self.handles.span).max(axis=1)
-        grown = np.where(ratio > 0.6, np.clip(2.5 * length, self.radius[live], 1.0), self.radius[live])
-        self.radius[live] = np.where(ratio < 0.2, 0.3 * np.minimum(length, self.radius[live]), grown)
-        taken = ratio > 1e-3
-        moved = live[taken]
-        self.positions[moved], self.values[moved] = positions[taken], found[taken]
-        sound = np.ones(len(live), dtype=bool)
-        sound[taken] = self._differentiate(moved)
-        weights = np.hstack([np.ones((len(moved), 1)), self.multipliers[moved]])
-        self._update_hessian(moved, step[taken], np.einsum("pk,pki->pi", weights, self.slopes[moved] - slopes[taken]))
-        return live[sound & (np.minimum(length, self.radius[live]) > 0.03 * precision**0.5)]
-
-    def _update_hessian(self, points: Indices, step: Floats, change: Floats) -> None:
-        # Steps no longer than the differences' own carry only their rounding.
-        informative = np.abs(step).max(axis=1) > 0.3 * self.problem.description.precision**0.5
-        points, step, change = points[informative], step[informative], change[informative]
-        hessian = self.hessian[points]
-        expected = (hessian @ step[..., None])[..., 0]
-        modelled, seen = np.sum(step * expected, axis=1), np.sum(step * change, axis=1)
-        trust = (0.8 * modelled / np.maximum(modelled - seen, 0.8 * modelled))[:, None]
-        change = trust * change + (1 - trust) * expected
-        hessian += change[:, :, None] * change[:, None, :] / np.sum(step * change, axis=1)[:, None, None]
-        hessian -= expected[:, :, None] * expected[:, None, :] / modelled[:, None, None]
-        # A floor keeps it well conditioned where the cost is flat or linear.
-        floor = 1e-7 * (np.trace(hessian, axis1=1, axis2=2) + self.steepness[points])
-        self.hessian[points] = hessian + floor[:, None, None] * np.eye(step.shape[1])
-
-
-def _missed(values: Floats) -> Floats:
-    return np.linalg.norm(np.maximum(values[:, 1:], 0.0), axis=1)
+    def gradients(self, points: Indices, positions: Floats, values: Floats) -> Floats:
+        found = self._problem.gradients(positions, take(self._disturbances, points), values * self._units)
+        return found / self._units[:, None]
