@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.optimize import linprog
 
 from hensoc.numerics.arrays import Floats
+from hensoc.numerics.linear_programme import solve_linear
 from hensoc.operability.operation import Conflict, Operation, Operator
 from hensoc.operability.parametric import ParametricProgramme
 from hensoc.operability.regions import parametric_form
@@ -96,15 +96,17 @@ def _least_reach(
         basis = vertex.basis
         if vertex.status == "infeasible":
             size = base.rows.shape[1]
-            ray = linprog(
+            ray = solve_linear(
                 np.append(np.zeros(size), -1.0),
                 np.column_stack([base.rows, -programme.shifts @ direction]),
+                -np.inf,
                 base.limits + FEASIBLE,
-                bounds=[(None, None)] * size + [(0, index)],
+                np.append(np.full(size, -np.inf), 0.0),
+                np.append(np.full(size, np.inf), index),
             )
-            index, worst = (float(ray.x[-1]) if ray.success else 0.0), direction
+            index, worst = (float(ray.x[-1]) if ray else 0.0), direction
             # The same constraints fail soonest toward the corner that loads them most.
-            load = ray.ineqlin.marginals @ programme.shifts if ray.success else np.zeros_like(centre)
+            load = ray.row_duals @ programme.shifts if ray else np.zeros_like(centre)
             directions = directions[1:]
             if len(directions):
                 hardest = int((directions @ load).argmax())

@@ -3,11 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import highspy
 import numpy as np
-from scipy.optimize import linprog
 
 from hensoc.numerics.arrays import Flags, Floats
+from hensoc.numerics.linear_programme import LinearProgramme, solve_linear
 from hensoc.operability.vertices import FEASIBLE, Programme, Vertex, optimal_vertex
 
 # Parameters run from 0 to 1. A region narrower than this is a border, not a region.
@@ -79,13 +78,15 @@ def _deepest_feasible(programme: ParametricProgramme) -> Floats:
     base, domain = programme.base, programme.domain
     size, count = base.rows.shape[1], programme.shifts.shape[1]
     rows = np.block([[base.rows, -programme.shifts], [np.zeros((len(domain.rows), size)), domain.rows]])
-    found = linprog(
+    found = solve_linear(
         np.append(np.zeros(size + count), -1.0),
         np.column_stack([rows, np.linalg.norm(rows, axis=1)]),
+        -np.inf,
         np.concatenate([base.limits + FEASIBLE, domain.limits]),
-        bounds=[(None, None)] * (size + count) + [(0, 1)],
+        np.append(np.full(size + count, -np.inf), 0.0),
+        np.append(np.full(size + count, np.inf), 1.0),
     )
-    return found.x[None, size:-1] if found.success else np.empty((0, count))
+    return found.x[None, size:-1] if found else np.empty((0, count))
 
 
 def _region_of(programme: ParametricProgramme, basis: tuple[int, ...]) -> tuple[CriticalRegion | None, list[Floats]]:
@@ -117,27 +118,16 @@ def _region_of(programme: ParametricProgramme, basis: tuple[int, ...]) -> tuple[
 
 
 class _Geometry:
-    """Small linear programmes over one polytope. HiGHS is called directly so that each starts from the last."""
+    """Small linear programmes over one polytope."""
 
     def __init__(self, rows: Floats, limits: Floats) -> None:
         self._rows, self._limits, self._size = rows, limits, rows.shape[1]
-        self._columns = np.arange(self._size + 1, dtype=np.int32)
-        self._highs = highspy.Highs()
-        self._highs.setOptionValue("output_flag", False)
-        self._highs.setOptionValue("presolve", "off")
-        self._highs.setOptionValue("primal_feasibility_tolerance", 1e-9)
-        self._highs.addVars(self._size + 1, np.zeros(self._size + 1), np.ones(self._size + 1))
-        dense = np.column_stack([rows, np.linalg.norm(rows, axis=1)])
-        row_of, column_of = np.nonzero(dense)
-        starts = np.searchsorted(row_of, np.arange(len(rows))).astype(np.int32)
-        lowest, values = np.full(len(rows), -np.inf), dense[row_of, column_of]
-        self._highs.addRows(len(rows), lowest, limits, len(values), starts, column_of.astype(np.int32), values)
+        with_radius = np.column_stack([rows, np.linalg.norm(rows, axis=1)])
+        self._programme = LinearProgramme(with_radius, -np.inf, limits, 0.0, 1.0)
 
     def _maximise(self, gains: Floats) -> Floats:
-        self._highs.changeColsCost(len(gains), self._columns, -gains)
-        self._highs.run()
-        solved = self._highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
-        return np.array(self._highs.getSolution().col_value) if solved else np.zeros(len(gains))
+        found = self._programme.minimise(-gains)
+        return found.x if found else np.zeros(len(gains))
 
     def largest_ball(self) -> tuple[Floats, float]:
         found = self._maximise(np.append(np.zeros(self._size), 1.0))
@@ -145,7 +135,7 @@ class _Geometry:
 
     def farthest_without(self, index: int) -> Floats:
         """The point that breaks one row the most while it keeps the others."""
-        self._highs.changeRowBounds(index, -np.inf, np.inf)
+        self._programme.bound_row(index, -np.inf, np.inf)
         found = self._maximise(np.append(self._rows[index], 0.0))
-        self._highs.changeRowBounds(index, -np.inf, self._limits[index])
+        self._programme.bound_row(index, -np.inf, self._limits[index])
         return found[:-1]
