@@ -11,7 +11,7 @@ import typer
 from hensoc.cli.common import note
 from hensoc.errors import InputError
 
-# In the order of an engineer's work. Each module has one function, `command`.
+# In the order of an engineer's work. Each module has `command`: a function, or a group of them.
 COMMANDS = {
     "new": "new",
     "import": "import_flowsheet",
@@ -27,6 +27,9 @@ COMMANDS = {
     "evaluate": "evaluate",
     "loop": "loop",
     "serve": "serve",
+    "status": "status",
+    "models": "models",
+    "record": "record",
     "export": "export",
     "doctor": "doctor",
     "schema": "schema",
@@ -62,7 +65,11 @@ def build_app(only: str | None = None) -> typer.Typer:
     )
     for name, module in COMMANDS.items():
         if name == only or only not in COMMANDS:
-            app.command(name)(importlib.import_module(f"hensoc.cli.{module}").command)
+            command = importlib.import_module(f"hensoc.cli.{module}").command
+            if isinstance(command, typer.Typer):
+                app.add_typer(command, name=name)
+            else:
+                app.command(name)(command)
     return app
 
 

@@ -26,7 +26,7 @@ def command(
         list[Path] | None, typer.Argument(metavar="[MODEL]...", help="Model files to store and activate.")
     ] = None,
     port: Annotated[int, _port("--port", "The gRPC port. 0: any free one.")] = 50051,
-    store: Annotated[Path, typer.Option(metavar="DIR", help="Where models and campaigns are kept.")] = Path(
+    store: Annotated[Path, typer.Option(metavar="DIR", help="Where models, campaigns and the record are kept.")] = Path(
         "hensoc-store"
     ),
     host: Annotated[
@@ -63,6 +63,15 @@ def command(
     auto_activate: Annotated[
         bool, typer.Option("--auto-activate", help="Activate the supervisor's proposals without a person.")
     ] = False,
+    silent_after: Annotated[
+        float, _seconds("--silent-after", "A plant is silent after this long, and three of its usual intervals.")
+    ] = 180,
+    record_days: Annotated[
+        float, typer.Option(min=0, metavar="DAYS", help="Keep the record of live instants this long. 0: keep none.")
+    ] = 400,
+    record_size: Annotated[
+        float, typer.Option(min=1, metavar="MIB", help="Delete the oldest of the record to keep it within this size.")
+    ] = 2048,
     metrics_port: Annotated[int | None, _port("--metrics-port", "Show Prometheus metrics at /metrics.")] = None,
     health_port: Annotated[
         int | None, _port("--health-port", "Answer health checks here too: loopback, no TLS.")
@@ -84,13 +93,15 @@ def command(
 
     from hensoc.services.access import Tls, load_access
     from hensoc.services.server import Server, serve
-    from hensoc.services.settings import Permits, Settings
+    from hensoc.services.settings import Permits, Retention, Settings
     from hensoc.soc.law.readings import Timing
 
     if bool(tls_cert) != bool(tls_key) or (client_ca and not tls_cert):
         raise InputError("TLS needs both --tls-cert and --tls-key.")
-    if not math.isfinite(stale_after + frozen_after + review_window):
-        raise InputError("--stale-after, --frozen-after and --review-window are numbers of seconds.")
+    if not math.isfinite(stale_after + frozen_after + review_window + silent_after):
+        raise InputError("--stale-after, --frozen-after, --silent-after and --review-window are numbers of seconds.")
+    if not math.isfinite(record_days + record_size):
+        raise InputError("--record-days and --record-size are finite numbers.")
     if auto_activate and not review_window:
         raise InputError("--auto-activate needs the supervisor, which --review-window 0 switches off.")
     folders = [str(folder.resolve()) for folder in allow_dir or ()]
@@ -108,6 +119,8 @@ def command(
         review_window=review_window,
         auto_activate=auto_activate,
         normal_priority=normal_priority,
+        retention=Retention(record_days, record_size),
+        silent_after=silent_after,
     )
 
     def announce(server: Server) -> None:

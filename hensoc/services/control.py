@@ -8,11 +8,12 @@ import grpc
 import numpy as np
 
 from hensoc.numerics.arrays import Floats
-from hensoc.services import limits, logs
+from hensoc.services import limits
 from hensoc.services.access import CONTROL, Caller
 from hensoc.services.gate import Route, Share
 from hensoc.services.instant_rows import instant_rows
 from hensoc.services.metrics import Metrics
+from hensoc.services.plants import Plants
 from hensoc.services.refusals import Refusal, require_at_most
 from hensoc.services.registry import Registry
 from hensoc.services.supervisor import Supervisor
@@ -30,14 +31,15 @@ class _Plant:
 
     def __init__(self, timing: Timing) -> None:
         self.watch = Watch(timing)
-        self.verdict = Quality.GOOD, Reason.NONE, ""
 
 
 class ControlService:
-    def __init__(self, registry: Registry, supervisor: Supervisor, timing: Timing, metrics: Metrics) -> None:
+    def __init__(
+        self, registry: Registry, supervisor: Supervisor, timing: Timing, metrics: Metrics, live: Plants
+    ) -> None:
         self._registry, self._supervisor, self._timing = registry, supervisor, timing
         self._plants: dict[tuple[str, str], _Plant] = {}
-        self._loss = functools.cache(metrics.loss.labels)
+        self._live = live
         self._count = functools.cache(
             lambda model, quality, reason: metrics.evaluations.labels(model, quality.name.lower(), reason.name.lower())
         )
@@ -86,18 +88,12 @@ class ControlService:
         _fill(reply, answer)
         reply.model, reply.version = model, served.version.version
         if not version:
-            self._note(plant, model, caller, answer)
+            self._count(model, answer.quality, answer.reason).inc()
+            live = self._live.get(model, "")
+            with live.lock:
+                live.note(served, caller.name, now, values, faults, answer, {})
             if answer.quality is not Quality.BAD:
                 self._supervisor.observe(served, caller.name, now, values, faults)
-
-    def _note(self, plant: _Plant, model: str, caller: Caller, answer: Answer) -> None:
-        self._count(model, answer.quality, answer.reason).inc()
-        self._loss(model).set(np.nan if answer.estimated_loss is None else answer.estimated_loss)
-        verdict = answer.quality, answer.reason, answer.fallback
-        if verdict != plant.verdict:
-            plant.verdict = verdict
-            log = logs.info if answer.quality is Quality.GOOD else logs.warning
-            log("quality_changed", model=model, caller=caller.name, quality=str(answer.quality), message=answer.message)
 
     def _batch(
         self, request: pb.EvaluateBatchRequest, _: Caller, context: grpc.ServicerContext

@@ -9,11 +9,15 @@ QUEUED_CAMPAIGNS = 16
 NAME_LENGTH = 128
 COMMENT_LENGTH = 1_000
 PAGE_SIZE = 1_000
+PLANTS = 1_000
+# What waits in memory while the record cannot be written.
+UNWRITTEN_ENTRIES = 10_000
 
 # Each open call holds a thread. Every kind has its own share, so that none can crowd out control calls.
 CONTROL_STREAMS = 64
 BATCHES = 4
 WATCHES = 16
 SIMULATIONS = 16
+EXPORTS = 4
 OTHER_CALLS = 16
-THREADS = CONTROL_STREAMS + BATCHES + WATCHES + SIMULATIONS + OTHER_CALLS + 64
+THREADS = CONTROL_STREAMS + BATCHES + WATCHES + SIMULATIONS + EXPORTS + OTHER_CALLS + 64

@@ -18,7 +18,7 @@ _SCRAPES_AT_ONCE = 8
 
 
 class Metrics:
-    """Labels hold only names that the server has stored, so a caller cannot make them grow."""
+    """Labels hold only names that the server has stored, so a caller cannot make them grow without limit."""
 
     def __init__(self) -> None:
         self.registry = registry = prometheus.CollectorRegistry()
@@ -35,7 +35,8 @@ class Metrics:
             "hensoc_call_seconds", "Time spent on unary RPCs.", ["method"], buckets=_SECONDS, registry=registry
         )
         self.evaluations = counter("evaluations", "Live instants answered.", "model", "quality", "reason")
-        self.loss = gauge("estimated_loss", "The latest live estimate, in the objective's unit.", "model")
+        self.unrecorded = counter("unrecorded", "Instants and events that the record has lost.")
+        self.record_failing = gauge("record_failing", "1 while the record cannot be written.")
         self.active_version = gauge("active_version", "The version that answers; 0 if none does.", "model")
         self.campaigns = gauge("campaigns", "Campaigns that have not ended.", "state")
         self.campaigns_ended = counter("campaigns_ended", "Campaigns that have ended.", "state")

@@ -12,6 +12,7 @@ from hensoc.services import logs
 from hensoc.services.access import COMMAND_LINE
 from hensoc.services.metrics import Metrics
 from hensoc.services.model_store import ModelStore, Version, parse_model
+from hensoc.services.record.entries import Layout
 from hensoc.services.refusals import Refusal
 from hensoc.soc.law.instants import Evaluator
 from hensoc.soc.law.model import MAX_MODEL_BYTES, Model
@@ -22,6 +23,7 @@ class Served:
     version: Version
     model: Model
     evaluator: Evaluator
+    layout: Layout
 
 
 class Registry:
@@ -140,7 +142,8 @@ class Registry:
             self.faults[version] = refusal.message
             raise
         self.faults.pop(version, None)
-        return Served(version, model, Evaluator(model))
+        evaluator = Evaluator(model)
+        return Served(version, model, evaluator, Layout.of(model, evaluator.tags, version.version))
 
     def _refresh(self, name: str) -> None:
         if number := self.store.active_number(name):

@@ -26,13 +26,15 @@ from hensoc.services.gate import Gate, Route, Share
 from hensoc.services.metrics import Metrics, MetricsServer
 from hensoc.services.model_store import ModelStore
 from hensoc.services.models import ModelService
+from hensoc.services.plant_service import PlantService
+from hensoc.services.plants import Plants
 from hensoc.services.refusals import as_refusal
 from hensoc.services.registry import Registry
 from hensoc.services.runner import Runner
 from hensoc.services.settings import Settings
 from hensoc.services.simulation import Simulations
 from hensoc.services.supervisor import Supervisor
-from hensoc.v1 import campaigns_pb2, control_pb2, models_pb2, simulation_pb2, supervisor_pb2
+from hensoc.v1 import campaigns_pb2, control_pb2, models_pb2, plants_pb2, simulation_pb2, supervisor_pb2
 
 _GRACE_SECONDS = 2
 OPTIONS = (
@@ -64,7 +66,7 @@ class Server:
         database = Database(settings.store)
         self._undo.callback(database.close)
         server, self.address = self._bind(settings.host, settings.port, settings.tls, limits.THREADS)
-        metrics = Metrics()
+        self.metrics = metrics = Metrics()
         self.metrics_port = self._show_metrics(settings, metrics)
         try:
             store = ModelStore(database)
@@ -73,12 +75,16 @@ class Server:
             runner = Runner(CampaignStore(database), store, settings, metrics)
         except (OSError, sqlite3.Error) as error:
             raise InputError(f"{settings.store}: {as_refusal(error).message}") from error
+        self.plants = plants = Plants(database, settings, metrics)
+        self._undo.callback(plants.stop)
+        plant_service = PlantService(self.registry, plants)
         simulations = Simulations(settings)
         supervisor = Supervisor(self.registry, runner, settings, metrics)
 
         others = Share(limits.OTHER_CALLS, "calls about models and campaigns")
         services = [
-            (control_pb2, ControlService(self.registry, supervisor, settings.timing, metrics).routes()),
+            (control_pb2, ControlService(self.registry, supervisor, settings.timing, metrics, plants).routes()),
+            (plants_pb2, plant_service.routes(others)),
             (models_pb2, ModelService(self.registry).routes(others)),
             (simulation_pb2, simulations.routes()),
             (campaigns_pb2, CampaignService(runner, simulations).routes(others)),
@@ -108,6 +114,7 @@ class Server:
         # Stopping runs in reverse: say so, end the workers and what waits on them, then let control calls finish.
         for stop in (runner.stop, supervisor.stop, simulations.stop, status.enter_graceful_shutdown):
             self._undo.callback(stop)
+        plants.start()
         runner.start()
         supervisor.start()
 

@@ -25,6 +25,15 @@ class Permits:
 
 
 @dataclass(frozen=True)
+class Retention:
+    """How much of the record is kept. The oldest goes first, by the server's clock."""
+
+    days: float = 400
+    """Zero switches the record off."""
+    mebibytes: float = 2048
+
+
+@dataclass(frozen=True)
 class Settings:
     store: Path
     host: str = "127.0.0.1"
@@ -42,6 +51,13 @@ class Settings:
     auto_activate: bool = False
     normal_priority: bool = False
     """Whether workers compete with control calls for the processor."""
+    retention: Retention = field(default_factory=Retention)
+    silent_after: float = 180
+    """Seconds without a call after which a plant is silent. Zero: never."""
+    web_port: int | None = None
+    """The page's port. Zero: any free one. None: no page."""
+    web_port_required: bool = True
+    """False takes any free port when `web_port` is in use."""
 
     def priority(self, usual: Priority) -> Priority:
         return "normal" if self.normal_priority else usual

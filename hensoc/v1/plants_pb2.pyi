@@ -93,7 +93,7 @@ class ReportCycleRequest(_message.Message):
     @_builtins.property
     def applied(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """What it wrote to each handle in this cycle, in the model's units. Empty when it wrote nothing. These are
-        recorded with the plant's latest instant.
+        recorded with the plant's latest instant; a second write after one instant is recorded as an event.
         """
 
     def __init__(
@@ -268,6 +268,8 @@ class PlantStatus(_message.Message):
     ACTIVE_CONSTRAINTS_FIELD_NUMBER: _builtins.int
     ESTIMATED_LOSS_FIELD_NUMBER: _builtins.int
     LOSS_UNIT_FIELD_NUMBER: _builtins.int
+    HEADLINE_FIELD_NUMBER: _builtins.int
+    NEEDS_ATTENTION_FIELD_NUMBER: _builtins.int
     model: _builtins.str
     """The model's name."""
     plant: _builtins.str
@@ -279,9 +281,11 @@ class PlantStatus(_message.Message):
     age: _builtins.float
     """Seconds since the latest instant arrived, by the server's clock. Unset when none has."""
     silent: _builtins.bool
-    """Whether that is longer than the server's `--silent-after`. The fields below are then out of date."""
+    """Whether that is longer than the server's `--silent-after`, and than three of the plant's usual intervals.
+    What follows is then out of date, apart from the gateway's fields.
+    """
     mode: Global___Mode.ValueType
-    """The mode that the gateway told last. Unspecified when it has not told any within `--silent-after`."""
+    """The mode that the gateway told last. Unspecified when it has told none, or its reports have stopped."""
     gateway_message: _builtins.str
     """The gateway's message."""
     gateway_alarm: _builtins.bool
@@ -298,6 +302,10 @@ class PlantStatus(_message.Message):
     """How much better the objective would be at the optimum, by the model's estimate."""
     loss_unit: _builtins.str
     """The unit of that loss."""
+    headline: _builtins.str
+    """The plant's state in a few words, as the page shows it."""
+    needs_attention: _builtins.bool
+    """Whether an operator should look: the plant is silent, its gateway has an alarm, or its answer is not good."""
     @_builtins.property
     def time(self) -> _timestamp_pb2.Timestamp:
         """The instant's own time."""
@@ -341,10 +349,12 @@ class PlantStatus(_message.Message):
         active_constraints: _abc.Iterable[_builtins.str] | None = ...,
         estimated_loss: _builtins.float | None = ...,
         loss_unit: _builtins.str = ...,
+        headline: _builtins.str = ...,
+        needs_attention: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_age", b"_age", "_estimated_loss", b"_estimated_loss", "age", b"age", "estimated_loss", b"estimated_loss", "since", b"since", "time", b"time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_age", b"_age", "_estimated_loss", b"_estimated_loss", "active_constraints", b"active_constraints", "age", b"age", "apply", b"apply", "caller", b"caller", "estimated_loss", b"estimated_loss", "failed", b"failed", "gateway_alarm", b"gateway_alarm", "gateway_message", b"gateway_message", "handles", b"handles", "loss_unit", b"loss_unit", "message", b"message", "mode", b"mode", "model", b"model", "plant", b"plant", "quality", b"quality", "reason", b"reason", "silent", b"silent", "since", b"since", "time", b"time", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_age", b"_age", "_estimated_loss", b"_estimated_loss", "active_constraints", b"active_constraints", "age", b"age", "apply", b"apply", "caller", b"caller", "estimated_loss", b"estimated_loss", "failed", b"failed", "gateway_alarm", b"gateway_alarm", "gateway_message", b"gateway_message", "handles", b"handles", "headline", b"headline", "loss_unit", b"loss_unit", "message", b"message", "mode", b"mode", "model", b"model", "needs_attention", b"needs_attention", "plant", b"plant", "quality", b"quality", "reason", b"reason", "silent", b"silent", "since", b"since", "time", b"time", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__age: _TypeAlias = _typing.Literal["age"]  # noqa: Y015
     _WhichOneofArgType__age: _TypeAlias = _typing.Literal["_age", b"_age"]  # noqa: Y015

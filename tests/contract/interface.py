@@ -104,9 +104,15 @@ def choices(kind):
     return [x for part in typing.get_args(kind) for x in ([part] if isinstance(part, str) else choices(part))]
 
 
+def all_commands():
+    for name, command in typer.main.get_command(build_app()).commands.items():
+        inner = getattr(command, "commands", {})
+        yield from ((f"{name} {verb}", each) for verb, each in inner.items()) if inner else [(name, command)]
+
+
 def command_facts():
     facts = set()
-    for name, command in typer.main.get_command(build_app()).commands.items():
+    for name, command in all_commands():
         arguments = [x for x in command.params if x.param_type_name == "argument"]
         options = [x for x in command.params if x.param_type_name == "option"]
         required = [x.opts[0] for x in options if x.required]
