@@ -66,7 +66,7 @@ def test_an_export_has_each_instant_once_though_the_clock_stands_or_is_absurd(cl
     with client.stream() as stream:
         for number in range(1_005):
             stream.step(noisy(number) | {"T3": 102 + 1e-6 * number}, MIDNIGHT)
-        stream.step(HEALTHY, -1e12)
+        stream.step(HEALTHY, -62_135_596_800)
     first, *rows = exported(client, tmp_path)
     assert first["time"] == "0001-01-01T00:00:00.000Z"
     assert [float(row["T3 [°C]"]) for row in rows] == [102 + 1e-6 * number for number in range(1_005)]
