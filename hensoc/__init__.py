@@ -17,6 +17,7 @@ _EXPORTS = {
     "targeting.target_study": ["target"],
     "case.loading": ["load_case", "parse_case", "write_case"],
     "case.schema": ["Case"],
+    "flowsheet.inputs": ["complete_inputs"],
     "flowsheet.variables": ["Variable"],
     "tables.options": ["TableOptions"],
     "services.client": ["Client"],
@@ -51,6 +52,7 @@ if TYPE_CHECKING:
     from hensoc.connectors.pointwise import PointConnector as PointConnector
     from hensoc.connectors.pointwise import SolveError as SolveError
     from hensoc.errors import InputError as InputError
+    from hensoc.flowsheet.inputs import complete_inputs as complete_inputs
     from hensoc.flowsheet.variables import Variable as Variable
     from hensoc.services.client import Client as Client
     from hensoc.soc.design.methods.branch_rules import Jaeschke as Jaeschke

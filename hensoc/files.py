@@ -1,10 +1,15 @@
 """Bounded reads and atomic writes."""
 
 import codecs
+import errno
 import os
 import secrets
+import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from itertools import count
 from pathlib import Path
 
 from hensoc.errors import InputError
@@ -18,6 +23,11 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 
+# A virus scanner or a reader holds a file for a moment. These are the pauses, in seconds, before it counts as held.
+_PAUSES = (0.05, 0.2, 0.5)
+_HELD = "it is open in another program, such as a spreadsheet, or is protected"
+_set_aside: ContextVar[dict[Path, Path] | None] = ContextVar("set_aside", default=None)
+
 
 def read_bytes(path: Path, limit: int) -> bytes:
     """A file's content; refused when it holds more than `limit` bytes."""
@@ -26,7 +36,8 @@ def read_bytes(path: Path, limit: int) -> bytes:
             too_large = os.fstat(file.fileno()).st_size > limit
             content = b"" if too_large else file.read(limit + 1)
     except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror or error}.") from error
+        held = isinstance(error, PermissionError) and os.name == "nt" and os.path.isfile(path)
+        raise InputError(f"{path}: cannot be read: {_HELD if held else error.strerror or error}.") from error
     if too_large or len(content) > limit:
         raise InputError(f"{path}: the file is larger than the limit of {limit / 2**20:g} MiB.")
     return content
@@ -65,7 +76,7 @@ def replacing(path: Path) -> Iterator[Path]:
         yield scratch
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
-        scratch.replace(path)
+        _put_in_place(scratch, path)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
@@ -76,6 +87,42 @@ def replacing(path: Path) -> Iterator[Path]:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def _put_in_place(scratch: Path, path: Path) -> None:
+    """Windows cannot replace a file that is open. Then the new content is kept beside it."""
+    aside = _set_aside.get()
+    for pause in (*_PAUSES, 0.0):
+        try:
+            scratch.replace(path)
+        except PermissionError:
+            if not path.is_file():
+                raise
+            time.sleep(pause)
+        else:
+            if aside and path in aside:
+                aside.pop(path).unlink(missing_ok=True)
+            return
+    names = (path.with_stem(f"{path.stem}-new{number if number > 1 else ''}") for number in count(1))
+    spare = (aside or {}).get(path) or next(name for name in names if not name.exists())
+    scratch.replace(spare)
+    if aside is None:
+        raise PermissionError(errno.EACCES, f"{_HELD}. The new result is in {spare}")
+    aside[path] = spare
+
+
+@contextmanager
+def finishing_despite_open_files() -> Iterator[None]:
+    """In this block a file that is held open stops nothing. All such files are reported at its end."""
+    token = _set_aside.set(aside := dict[Path, Path]())
+    try:
+        yield
+    finally:
+        _set_aside.reset(token)
+        if aside:
+            lines = [f"{path} was not replaced: {_HELD}. The new result is in {new}." for path, new in aside.items()]
+            other = sys.exception()
+            raise InputError("\n".join([str(other), *lines] if isinstance(other, InputError | OSError) else lines))
 
 
 def write_atomic(path: Path, content: str | bytes) -> None:

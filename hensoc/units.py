@@ -11,6 +11,9 @@ from hensoc.errors import InputError
 TEMPERATURE = "°C"
 DIFFERENCE = "K"
 """As a wanted unit, K is a temperature difference: 9 degF is then 5."""
+KELVIN = "kelvin"
+"""A temperature that an external simulator keeps in K: as a wanted unit, 80 degC is 353.15."""
+TEMPERATURES = (TEMPERATURE, KELVIN)
 POWER = "kW"
 CAPACITY_RATE = "kW/K"
 MASS_FLOW = "kg/s"

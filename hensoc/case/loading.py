@@ -118,6 +118,8 @@ def _in_own_units(data: Mapping[str, Any], case: Case, variables: Mapping[str, V
             return value
         if case.simulator and case.simulator.external:
             unit = case.simulator.unit_of(variable)
+            if unit is None and place[-1] in ("noise", "bias") and value.rstrip().endswith("%"):
+                return value  # a share of the reading
             if unit is None:
                 raise case.error(place, "only the simulator knows this variable's unit, so write a plain number in it.")
         else:

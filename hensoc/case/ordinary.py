@@ -17,7 +17,7 @@ HEAT_IMBALANCE = 0.02
 
 def reads_in_proportion(unit: str) -> bool:
     """Whether a sensor in this unit errs by a share of its reading, and not by a fixed amount."""
-    return unit not in (units.TEMPERATURE, units.DIFFERENCE, units.FRACTION)
+    return unit not in (*units.TEMPERATURES, units.DIFFERENCE, units.FRACTION)
 
 
 def ordinary_bias(unit: str, reading: float) -> float:

@@ -83,6 +83,10 @@ class SimulatorTable(TomlTable):
     def external(self) -> bool:
         return self.connector != BUILTIN
 
+    @property
+    def plug_in(self) -> bool:
+        return self.connector not in (BUILTIN, DWSIM)
+
     def unit_of(self, variable: str) -> str | None:
         """The unit of a variable that this table maps to a plain property name."""
         entry = self.variables.get(variable)

@@ -4,12 +4,14 @@ import importlib
 import io
 import os
 import sys
+from contextlib import nullcontext
 from typing import Annotated
 
 import typer
 
 from hensoc.cli.common import note
 from hensoc.errors import InputError
+from hensoc.files import finishing_despite_open_files
 
 # In the order of an engineer's work. Each module has `command`: a function, or a group of them.
 COMMANDS = {
@@ -34,6 +36,8 @@ COMMANDS = {
     "doctor": "doctor",
     "schema": "schema",
 }
+# These run until they are stopped, so they must learn at once of a file that was not written.
+_SERVICES = ("serve", "bridge", "demo")
 
 
 def _show_version(wanted: bool) -> None:
@@ -77,11 +81,15 @@ def main(arguments: list[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")  # Windows code pages lack some unit signs
+            # Windows gives a pipe or a file a code page that lacks the unit signs.
+            chosen = stream.isatty() or os.environ.get("PYTHONIOENCODING")
+            stream.reconfigure(encoding=stream.encoding if chosen else "utf-8", errors="replace")
     # The matrices are small, so more threads than one only wait for each other.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
-        build_app(arguments[0] if arguments else None)(arguments, prog_name="hensoc")
+        name = arguments[0] if arguments else None
+        with nullcontext() if name in _SERVICES else finishing_despite_open_files():
+            build_app(name)(arguments, prog_name="hensoc")
     except InputError as error:
         note(f"error: {error}")
         sys.exit(2)

@@ -44,7 +44,7 @@ def campaign_simulator(
     from hensoc.connectors.dispatch import Tally
     from hensoc.connectors.journal import JOURNAL_NAME
     from hensoc.connectors.opening import Execution, open_connector
-    from hensoc.connectors.plugins import simulator_table
+    from hensoc.connectors.simulator_settings import simulator_table
 
     shown = time.monotonic()
 

@@ -14,9 +14,10 @@ from typing import Any
 from hensoc.case.loading import case_data, case_from_data
 from hensoc.case.schema import Case
 from hensoc.connectors.base import Description
-from hensoc.connectors.plugins import module_beside, simulator_file, simulator_table
+from hensoc.connectors.plugins import module_beside
 from hensoc.connectors.pointwise import Outcome, Point, explain
 from hensoc.connectors.pool import Arrivals
+from hensoc.connectors.simulator_settings import simulator_file, simulator_table
 from hensoc.connectors.worker import Worker
 from hensoc.errors import InputError, missing_extra
 

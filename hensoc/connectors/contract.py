@@ -9,9 +9,10 @@ import numpy as np
 
 from hensoc.connectors.base import Batch, Connector
 from hensoc.connectors.pointwise import explain
+from hensoc.connectors.quick_checks import QuickTrial
+from hensoc.connectors.trial_points import bounds_of, repeatability, size_of, span_of, trial_points
 from hensoc.errors import InputError
 from hensoc.numerics.arrays import Floats
-from hensoc.units import TEMPERATURE
 
 _POINTS = 4
 
@@ -39,6 +40,7 @@ def check_contract(connector: Connector) -> Iterator[Check]:
         "only inputs can be set": trial.only_inputs_can_be_set,
         "an empty batch is empty": trial.empty_batch_is_empty,
         "the results follow the inputs": trial.results_follow_inputs,
+        "each handle has an effect": trial.handles_have_effect,
         "held targets are met, or their holders saturated": trial.targets_are_held,
     }
     for number, (name, check) in enumerate(checks.items()):
@@ -59,37 +61,13 @@ def _require(condition: object, complaint: str) -> None:
 
 class _Trial:
     def __init__(self, connector: Connector) -> None:
-        self._evaluate, self._about = connector.evaluate, connector.description
+        self._connector, self._evaluate, self._about = connector, connector.evaluate, connector.description
         self._variables = self._about.variables
         self._outputs = [name for name, variable in self._variables.items() if variable.role == "output"]
 
-    def _bounds(self, name: str) -> tuple[float, float]:
-        variable = self._variables[name]
-        limits = {limit.side: limit.bound for limit in self._about.limits if limit.variable == name}
-        return max(variable.lower, limits.get("min", -math.inf)), min(variable.upper, limits.get("max", math.inf))
-
-    def _span(self, name: str) -> float:
-        variable, (low, high) = self._variables[name], self._bounds(name)
-        return high - low if math.isfinite(high - low) else variable.span or abs(variable.value or 0.0) or 1.0
-
     @cached_property
     def _inputs(self) -> dict[str, Floats]:
-        """Points within the disturbances, with the free handles a little way from their start."""
-        random = np.random.default_rng(0)
-        inputs = {name: random.uniform(*ends, _POINTS) for name, ends in self._about.disturbances.items()}
-        for name in self._about.free_handles:
-            variable, (low, high) = self._variables[name], self._bounds(name)
-            start = float(np.clip(variable.value or 0.0, low, high))
-            reach = 0.1 * self._span(name)
-            inputs[name] = random.uniform(max(low, start - reach), min(high, start + reach), _POINTS)
-        for group in self._about.splits:
-            scale = sum(self._variables[name].value or 0.0 for name in group) / sum(inputs[name] for name in group)
-            inputs |= {name: inputs[name] * scale for name in group}
-        if not inputs:
-            name, variable = next(item for item in self._variables.items() if item[1].role == "parameter")
-            nearby = (variable.value or 0.0) + 0.02 * (abs(variable.value or 1.0)) * random.uniform(-1, 1, _POINTS)
-            inputs[name] = np.clip(nearby, variable.lower, variable.upper)
-        return inputs
+        return trial_points(self._about, _POINTS)
 
     @cached_property
     def _batch(self) -> Batch:
@@ -109,9 +87,7 @@ class _Trial:
     def _require_same(self, batch: Batch, here: list[int], there: list[int], when: str) -> None:
         for name in self._variables:
             found, first = batch.values[name][here], self._batch.values[name][there]
-            # A temperature near 0 °C is known no better than any other.
-            size = max(np.abs(first).max(), 100.0 if self._variables[name].unit == TEMPERATURE else 1.0)
-            tolerance = max(3 * self._about.precision, 1e-7) * size
+            tolerance = repeatability(self._about) * size_of(self._about, name, first)
             gap = np.abs(found - first).max()
             _require(gap <= tolerance, f"{name} differs by {gap:.3g} {when}.")
 
@@ -175,6 +151,10 @@ class _Trial:
         moved = any(np.ptp(self._batch.values[name]) > 0 for name in self._outputs)
         _require(moved, "different inputs give the same results, which may be stale.")
 
+    def handles_have_effect(self) -> None:
+        fault = QuickTrial(self._connector).handle_fault()
+        _require(not fault, fault)
+
     def targets_are_held(self) -> None:
         values = self._batch.values
         for target in self._about.targets:
@@ -183,8 +163,8 @@ class _Trial:
             missed = np.abs(miss) > max(self._about.precision, 1e-6) * max(abs(target.value), 100.0)
             if target.holder and missed.any():
                 # A heater can saturate on its utility's temperature, which no bound shows, so the holder is pushed.
-                position, step = values[target.holder], 0.01 * self._span(target.holder)
-                pushed = np.clip(position - np.sign(miss) * step, *self._bounds(target.holder))
+                position, step = values[target.holder], 0.01 * span_of(self._about, target.holder)
+                pushed = np.clip(position - np.sign(miss) * step, *bounds_of(self._about, target.holder))
                 moved = np.abs(self._evaluate(self._inputs | {target.holder: pushed}).values[target.holder] - position)
                 stuck = ~(moved[missed] > 0.01 * step)
                 _require(stuck.all(), f"{target.variable} is off its target although {target.holder} can move.")

@@ -9,6 +9,9 @@ from hensoc.case.tables import ShareOfReading, error_at
 from hensoc.connectors.base import Description, Limit, Sensor, Side, Target
 from hensoc.flowsheet.variables import Variable
 
+# For a variable that is a share itself, an error in per cent is of the whole, and not of the reading.
+_WHOLE = {"": 1.0, "%": 100.0}
+
 
 def describe_case(
     case: Case,
@@ -45,7 +48,9 @@ def describe_case(
 def _sensor(case: Case, name: str, variables: Mapping[str, Variable], nominal: Callable[[str], float] | None) -> Sensor:
     table = case.measurements[name]
     variable, reading = variables[table.of or name], 0.0
-    if any(isinstance(error, ShareOfReading) for error in (table.noise, table.bias)):
+    if variable.unit in _WHOLE:
+        reading = _WHOLE[variable.unit]
+    elif any(isinstance(error, ShareOfReading) for error in (table.noise, table.bias)):
         reading = nominal(variable.name) if nominal else math.nan if variable.value is None else variable.value
         if not math.isfinite(reading):
             advice = f"Write its error in {variable.unit}, not in per cent."

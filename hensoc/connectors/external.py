@@ -1,7 +1,9 @@
 """An external simulator under its case: the cost, targets, limits, disturbances and sensors that the case adds."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,9 +17,13 @@ from hensoc.connectors.builtin import DEFAULT_TEMPERATURE_NOISE
 from hensoc.connectors.describing import describe_case
 from hensoc.connectors.dispatch import Tally
 from hensoc.connectors.holding import Holding
-from hensoc.connectors.plugins import simulator_table
+from hensoc.connectors.simulator_settings import simulator_table
 from hensoc.errors import InputError
 from hensoc.flowsheet.variables import Variable, unknown_variable
+
+# A plug-in's "K" may mean a temperature or a difference. From this nominal value up it is a temperature. Few
+# differences are so large, and a colder temperature that is taken for one turns negative when it is set in °C.
+_LEAST_KELVIN = 200.0
 
 
 class ExternalConnector(Connector):
@@ -26,7 +32,7 @@ class ExternalConnector(Connector):
     def __init__(self, simulator: Connector, case: Case, tally: Tally) -> None:
         self._simulator, self._case, self._tally = simulator, case, tally
         self._prices = simulator_table(case).cost
-        description = _described(simulator.description, case)
+        description = _described(simulator, case)
         targets = list(_targets(description, case))
         self._holding = Holding(simulator, description, [target for target in targets if target.holder], tally)
         free = (target for target in targets if not target.holder)
@@ -49,8 +55,18 @@ class ExternalConnector(Connector):
         self._simulator.close()
 
 
-def _described(own: Description, case: Case) -> Description:
-    table, variables = simulator_table(case), dict(own.variables)
+def _described(simulator: Connector, case: Case) -> Description:
+    own, table = simulator.description, simulator_table(case)
+    solved = cache(lambda: simulator.evaluate({}).values)
+
+    def nominal(name: str) -> float:
+        value = variables[name].value
+        return value if value is not None else float(solved()[name][0]) if name in own.variables else math.nan
+
+    variables = dict(own.variables)
+    for name, variable in own.variables.items():
+        if table.plug_in and variable.unit == units.DIFFERENCE and nominal(name) >= _LEAST_KELVIN:
+            variables[name] = replace(variable, unit=units.KELVIN)
     for name in table.cost:
         if name not in variables:
             raise case.error(("simulator", "cost", name), unknown_variable(name, variables))
@@ -67,6 +83,7 @@ def _described(own: Description, case: Case) -> Description:
         case if stated else case.model_copy(update={"minimize": objective}),
         variables,
         default_sensors=own.sensors or _default_sensors(variables),
+        nominal=nominal,
     )
     ranges = given if case.disturbances or case.periods else own
     return replace(
@@ -89,7 +106,7 @@ def _default_sensors(variables: Mapping[str, Variable]) -> Iterator[Sensor]:
     for name, variable in variables.items():
         if variable.role == "handle":
             yield Sensor(name, name)
-        elif variable.unit == units.TEMPERATURE and variable.same_as is None:
+        elif variable.unit in units.TEMPERATURES and variable.same_as is None:
             yield Sensor(name, name, DEFAULT_TEMPERATURE_NOISE)
 
 

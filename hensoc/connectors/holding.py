@@ -1,6 +1,5 @@
 """Hold targets on a black box as the plant's own loops would: move each holder until it is met, or saturates."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from hensoc.connectors.base import Batch, Connector, Description, Target
 from hensoc.connectors.dispatch import Tally
+from hensoc.connectors.trial_points import bounds_of, span_of
 from hensoc.errors import InputError
 from hensoc.flowsheet.inputs import complete_inputs
 from hensoc.flowsheet.variables import Variable
@@ -37,7 +37,7 @@ class Holding:
             return
         self._lower, self._upper = np.array([(holder.lower, holder.upper) for holder in self._holders]).T
         self._start = np.clip([holder.value or 0.0 for holder in self._holders], self._lower, self._upper)
-        self._spans = np.array([_span(holder) for holder in self._holders])
+        self._spans = np.array([span_of(description, holder.name) for holder in self._holders])
         self._values = np.array([target.value for target in targets])
         slopes, sizes = self._probe()
         self._authority = np.diag(slopes)
@@ -155,12 +155,5 @@ def _linear_rest(slopes: Floats, here: Floats, miss: Floats, low: Floats, high: 
 
 def _within_limits(description: Description, name: str) -> Variable:
     """A holder saturates at the case's limits on it."""
-    holder = description.variables[name]
-    bounds = {limit.side: limit.bound for limit in description.limits if limit.variable == name}
-    lower, upper = max(holder.lower, bounds.get("min", -math.inf)), min(holder.upper, bounds.get("max", math.inf))
-    return replace(holder, lower=lower, upper=upper)
-
-
-def _span(holder: Variable) -> float:
-    width = holder.upper - holder.lower
-    return width if math.isfinite(width) and width > 0 else holder.span or abs(holder.value or 0.0) or 1.0
+    lower, upper = bounds_of(description, name)
+    return replace(description.variables[name], lower=lower, upper=upper)

@@ -11,8 +11,9 @@ from hensoc.connectors.cluster import ClusterPool
 from hensoc.connectors.dispatch import Dispatcher, Tally
 from hensoc.connectors.external import ExternalConnector
 from hensoc.connectors.journal import Journal
-from hensoc.connectors.plugins import build_simulator, simulator_table
+from hensoc.connectors.plugins import build_simulator
 from hensoc.connectors.pool import InProcessPool, LocalPool, Pool
+from hensoc.connectors.simulator_settings import simulator_table
 from hensoc.errors import InputError
 
 MAX_WORKERS = 256

@@ -15,9 +15,10 @@ from typing import Any
 
 from hensoc.case.loading import case_data
 from hensoc.case.schema import Case
-from hensoc.case.simulator_table import BUILTIN, DWSIM, SimulatorTable
+from hensoc.case.simulator_table import BUILTIN, DWSIM
 from hensoc.connectors.base import Connector, Description
 from hensoc.connectors.pointwise import explain
+from hensoc.connectors.simulator_settings import simulator_file, simulator_table
 from hensoc.errors import InputError, suggest
 
 ENTRY_POINT_GROUP = "hensoc.connectors"
@@ -26,21 +27,6 @@ _REFERENCE = re.compile(r"(\w+(?:\.\w+)*):(\w+(?:\.\w+)*)")
 # These change no solved point. A cluster's workers keep the file in a place of their own.
 _UNHASHED = {"name", "measurements", "dynamics", "synthesis"}
 _UNHASHED_SETTINGS = {"timeout", "file", "in_process", "cost", "targets"}
-
-
-def simulator_table(case: Case) -> SimulatorTable:
-    return case.simulator or SimulatorTable()
-
-
-def simulator_file(case: Case) -> Path:
-    """The absolute path of the file that the [simulator] table names."""
-    name = simulator_table(case).file
-    if name is None:
-        raise case.error(("simulator", "file"), "this key is missing. It names the simulator's file.")
-    path = (case.folder or Path.cwd()) / name.replace("\\", "/")
-    if not path.is_file():
-        raise case.error(("simulator", "file"), f"there is no file {path}.")
-    return path.absolute()
 
 
 def installed_plugins() -> dict[str, str]:
@@ -103,6 +89,8 @@ def _digest(case: Case, factory: object, description: Description) -> str:
     """All that a solved point depends on: the case, the simulator's file and code, and what it says of itself."""
     data = {key: value for key, value in case_data(case).items() if key not in _UNHASHED}
     data["simulator"] = {key: value for key, value in data["simulator"].items() if key not in _UNHASHED_SETTINGS}
+    for limit in data.get("limits", {}).values():
+        limit.pop("margin", None)
     summary = [data, repr(description.variables), description.simulator_hash, version("hensoc")]
     digest = hashlib.sha256(json.dumps(summary, sort_keys=True).encode())
     files = [simulator_file(case)] if simulator_table(case).file else []

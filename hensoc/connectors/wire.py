@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hensoc.connectors.base import Description, Limit, Sensor, Target
+from hensoc.connectors.base import Description, Limit, Sensor, Side, Target
 from hensoc.flowsheet.variables import Role, Variable
 from hensoc.numerics.arrays import Floats
 from hensoc.v1 import simulation_pb2 as pb
@@ -61,13 +61,20 @@ def description_message(description: Description) -> pb.DescribeResponse:
     for target in description.targets:
         message.targets.add(**vars(target))
     for limit in description.limits:
-        message.limits.add(variable=limit.variable, **{str(limit.side): limit.bound})
+        message.limits.add(variable=limit.variable, margin=limit.margin, **{str(limit.side): limit.bound})
     for name, (low, high) in description.disturbances.items():
         message.disturbances.add(variable=name, low=low, high=high)
     for name, settings in description.periods.items():
         message.periods.add(name=name, settings=[pb.Setting(variable=key, value=x) for key, x in settings.items()])
     for sensor in description.sensors:
-        message.measurements.add(tag=sensor.name, variable=sensor.variable, noise=sensor.noise)
+        message.measurements.add(
+            tag=sensor.name,
+            variable=sensor.variable,
+            noise=sensor.noise,
+            bias=sensor.bias,
+            offset=sensor.offset,
+            plant_unit=sensor.plant_unit,
+        )
     return message
 
 
@@ -82,19 +89,28 @@ def description_from(message: pb.DescribeResponse, case_hash: str) -> Descriptio
             Target(x.variable, x.value, x.holder or None, -1 if x.direction < 0 else 1, x.parameter or None)
             for x in message.targets
         ),
-        limits=tuple(
-            Limit(x.variable, "min", x.min) if x.HasField("min") else Limit(x.variable, "max", x.max)
-            for x in message.limits
-        ),
+        limits=tuple(map(_limit_from, message.limits)),
         max_steps={x.name: x.max_step for x in message.variables if x.HasField("max_step")},
         disturbances={x.variable: (x.low, x.high) for x in message.disturbances},
         periods={period.name: {x.variable: x.value for x in period.settings} for period in message.periods},
-        sensors=tuple(Sensor(x.tag, x.variable, x.noise) for x in message.measurements),
+        sensors=tuple(
+            Sensor(x.tag, x.variable, x.noise, _if_set(x, "bias"), x.offset, _if_set(x, "plant_unit"))
+            for x in message.measurements
+        ),
         expensive=message.expensive,
         precision=message.precision,
         case_hash=case_hash,
         simulator_hash=message.simulator_hash,
     )
+
+
+def _if_set(message: Any, field: str) -> Any:
+    return getattr(message, field) if message.HasField(field) else None
+
+
+def _limit_from(message: pb.Limit) -> Limit:
+    side: Side = "min" if message.HasField("min") else "max"
+    return Limit(message.variable, side, getattr(message, side), _if_set(message, "margin"))
 
 
 def _variable_from(message: pb.Variable) -> Variable:

@@ -8,10 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hensoc.case.schema import Case
-from hensoc.connectors.base import Batch, Connector, Description
-from hensoc.flowsheet.inputs import complete_inputs
-from hensoc.flowsheet.variables import Variable
+from hensoc import Batch, Case, Connector, Description, Variable, complete_inputs
 
 VOLUME = 2.0  # m³
 REFERENCE = 353.15  # K

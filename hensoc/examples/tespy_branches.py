@@ -3,8 +3,7 @@
 import math
 from importlib.metadata import version
 
-from hensoc import Case, Description, PointConnector, SolveError, Variable
-from hensoc.errors import missing_extra
+from hensoc import Case, Description, InputError, PointConnector, SolveError, Variable
 
 BRANCHES = {"A": ("E1", "H1"), "B": ("E2", "H2")}
 SUPPLIES = {"feed": (26.85, 10.0), "H1": (126.85, 4.0), "H2": (156.85, 3.0)}
@@ -32,7 +31,7 @@ class TespyBranches(PointConnector):
             from tespy.connections import Connection
             from tespy.networks import Network
         except ImportError as error:
-            raise missing_extra("tespy", "The TESPy example") from error
+            raise InputError("The TESPy example needs the 'tespy' extra: pip install '.[tespy]'") from error
 
         self.description = Description(
             case.name,

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1ahensoc/v1/simulation.proto\x12\thensoc.v1\"3\n\x04\x43\x61se\x12\x0e\n\x04toml\x18\x01 \x01(\tH\x00\x12\x11\n\x07\x65xample\x18\x02 \x01(\tH\x00\x42\x08\n\x06source\"\xf0\x01\n\x08Variable\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04unit\x18\x02 \x01(\t\x12\x1d\n\x04role\x18\x03 \x01(\x0e\x32\x0f.hensoc.v1.Role\x12\x12\n\x05lower\x18\x04 \x01(\x01H\x00\x88\x01\x01\x12\x12\n\x05upper\x18\x05 \x01(\x01H\x01\x88\x01\x01\x12\x12\n\x05value\x18\x06 \x01(\x01H\x02\x88\x01\x01\x12\x11\n\x04span\x18\x07 \x01(\x01H\x03\x88\x01\x01\x12\x0f\n\x07same_as\x18\x08 \x01(\t\x12\x15\n\x08max_step\x18\t \x01(\x01H\x04\x88\x01\x01\x42\x08\n\x06_lowerB\x08\n\x06_upperB\x08\n\x06_valueB\x07\n\x05_spanB\x0b\n\t_max_step\"\x18\n\x05Split\x12\x0f\n\x07handles\x18\x01 \x03(\t\"_\n\x06Target\x12\x10\n\x08variable\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01\x12\x0e\n\x06holder\x18\x03 \x01(\t\x12\x11\n\tdirection\x18\x04 \x01(\x11\x12\x11\n\tparameter\x18\x05 \x01(\t\"@\n\x05Limit\x12\x10\n\x08variable\x18\x01 \x01(\t\x12\r\n\x03min\x18\x02 \x01(\x01H\x00\x12\r\n\x03max\x18\x03 \x01(\x01H\x00\x42\x07\n\x05\x62ound\":\n\x0b\x44isturbance\x12\x10\n\x08variable\x18\x01 \x01(\t\x12\x0b\n\x03low\x18\x02 \x01(\x01\x12\x0c\n\x04high\x18\x03 \x01(\x01\"<\n\x06Period\x12\x0c\n\x04name\x18\x01 \x01(\t\x12$\n\x08settings\x18\x02 \x03(\x0b\x32\x12.hensoc.v1.Setting\"*\n\x07Setting\x12\x10\n\x08variable\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01\";\n\x0bMeasurement\x12\x0b\n\x03tag\x18\x01 \x01(\t\x12\x10\n\x08variable\x18\x02 \x01(\t\x12\r\n\x05noise\x18\x03 \x01(\x01\"E\n\x0f\x44\x65scribeRequest\x12\x1d\n\x04\x63\x61se\x18\x01 \x01(\x0b\x32\x0f.hensoc.v1.Case\x12\x13\n\x0bunsaturated\x18\x02 \x01(\x08\"\xac\x03\n\x10\x44\x65scribeResponse\x12\x0c\n\x04name\x18\x01 \x01(\t\x12&\n\tvariables\x18\x02 \x03(\x0b\x32\x13.hensoc.v1.Variable\x12\x11\n\tobjective\x18\x03 \x01(\t\x12\x10\n\x08maximize\x18\x04 \x01(\x08\x12 \n\x06splits\x18\x05 \x03(\x0b\x32\x10.hensoc.v1.Split\x12\"\n\x07targets\x18\x06 \x03(\x0b\x32\x11.hensoc.v1.Target\x12 \n\x06limits\x18\x07 \x03(\x0b\x32\x10.hensoc.v1.Limit\x12,\n\x0c\x64isturbances\x18\x08 \x03(\x0b\x32\x16.hensoc.v1.Disturbance\x12\"\n\x07periods\x18\t \x03(\x0b\x32\x11.hensoc.v1.Period\x12,\n\x0cmeasurements\x18\n \x03(\x0b\x32\x16.hensoc.v1.Measurement\x12\x11\n\texpensive\x18\x0b \x01(\x08\x12\x11\n\tprecision\x18\x0c \x01(\x01\x12\x17\n\x0fhas_unsaturated\x18\r \x01(\x08\x12\x16\n\x0esimulator_hash\x18\x0e \x01(\t\"*\n\x06\x43olumn\x12\x10\n\x08variable\x18\x01 \x01(\t\x12\x0e\n\x06values\x18\x02 \x03(\x01\"y\n SimulationServiceEvaluateRequest\x12\x1d\n\x04\x63\x61se\x18\x01 \x01(\x0b\x32\x0f.hensoc.v1.Case\x12!\n\x06inputs\x18\x02 \x03(\x0b\x32\x11.hensoc.v1.Column\x12\x13\n\x0bunsaturated\x18\x03 \x01(\x08\"\xbf\x01\n!SimulationServiceEvaluateResponse\x12!\n\x06values\x18\x01 \x03(\x0b\x32\x11.hensoc.v1.Column\x12H\n\x06\x65rrors\x18\x02 \x03(\x0b\x32\x38.hensoc.v1.SimulationServiceEvaluateResponse.ErrorsEntry\x1a-\n\x0b\x45rrorsEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"S\n\x0fOptimizeRequest\x12\x1d\n\x04\x63\x61se\x18\x01 \x01(\x0b\x32\x0f.hensoc.v1.Case\x12!\n\x06inputs\x18\x02 \x03(\x0b\x32\x11.hensoc.v1.Column\"F\n\x07Optimum\x12\x10\n\x08\x66\x65\x61sible\x18\x01 \x01(\x08\x12\x1a\n\x12\x61\x63tive_constraints\x18\x02 \x03(\t\x12\r\n\x05\x65rror\x18\x03 \x01(\t\"Y\n\x10OptimizeResponse\x12!\n\x06values\x18\x01 \x03(\x0b\x32\x11.hensoc.v1.Column\x12\"\n\x06optima\x18\x02 \x03(\x0b\x32\x12.hensoc.v1.Optimum*R\n\x04Role\x12\x14\n\x10ROLE_UNSPECIFIED\x10\x00\x12\x0f\n\x0bROLE_HANDLE\x10\x01\x12\x12\n\x0eROLE_PARAMETER\x10\x02\x12\x0f\n\x0bROLE_OUTPUT\x10\x03\x32\x84\x02\n\x11SimulationService\x12\x43\n\x08\x44\x65scribe\x12\x1a.hensoc.v1.DescribeRequest\x1a\x1b.hensoc.v1.DescribeResponse\x12\x65\n\x08\x45valuate\x12+.hensoc.v1.SimulationServiceEvaluateRequest\x1a,.hensoc.v1.SimulationServiceEvaluateResponse\x12\x43\n\x08Optimize\x12\x1a.hensoc.v1.OptimizeRequest\x1a\x1b.hensoc.v1.OptimizeResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1ahensoc/v1/simulation.proto\x12\thensoc.v1\"3\n\x04\x43\x61se\x12\x0e\n\x04toml\x18\x01 \x01(\tH\x00\x12\x11\n\x07\x65xample\x18\x02 \x01(\tH\x00\x42\x08\n\x06source\"\xf0\x01\n\x08Variable\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04unit\x18\x02 \x01(\t\x12\x1d\n\x04role\x18\x03 \x01(\x0e\x32\x0f.hensoc.v1.Role\x12\x12\n\x05lower\x18\x04 \x01(\x01H\x00\x88\x01\x01\x12\x12\n\x05upper\x18\x05 \x01(\x01H\x01\x88\x01\x01\x12\x12\n\x05value\x18\x06 \x01(\x01H\x02\x88\x01\x01\x12\x11\n\x04span\x18\x07 \x01(\x01H\x03\x88\x01\x01\x12\x0f\n\x07same_as\x18\x08 \x01(\t\x12\x15\n\x08max_step\x18\t \x01(\x01H\x04\x88\x01\x01\x42\x08\n\x06_lowerB\x08\n\x06_upperB\x08\n\x06_valueB\x07\n\x05_spanB\x0b\n\t_max_step\"\x18\n\x05Split\x12\x0f\n\x07handles\x18\x01 \x03(\t\"_\n\x06Target\x12\x10\n\x08variable\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01\x12\x0e\n\x06holder\x18\x03 \x01(\t\x12\x11\n\tdirection\x18\x04 \x01(\x11\x12\x11\n\tparameter\x18\x05 \x01(\t\"`\n\x05Limit\x12\x10\n\x08variable\x18\x01 \x01(\t\x12\r\n\x03min\x18\x02 \x01(\x01H\x00\x12\r\n\x03max\x18\x03 \x01(\x01H\x00\x12\x13\n\x06margin\x18\x04 \x01(\x01H\x01\x88\x01\x01\x42\x07\n\x05\x62oundB\t\n\x07_margin\":\n\x0b\x44isturbance\x12\x10\n\x08variable\x18\x01 \x01(\t\x12\x0b\n\x03low\x18\x02 \x01(\x01\x12\x0c\n\x04high\x18\x03 \x01(\x01\"<\n\x06Period\x12\x0c\n\x04name\x18\x01 \x01(\t\x12$\n\x08settings\x18\x02 \x03(\x0b\x32\x12.hensoc.v1.Setting\"*\n\x07Setting\x12\x10\n\x08variable\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01\"\x8f\x01\n\x0bMeasurement\x12\x0b\n\x03tag\x18\x01 \x01(\t\x12\x10\n\x08variable\x18\x02 \x01(\t\x12\r\n\x05noise\x18\x03 \x01(\x01\x12\x11\n\x04\x62ias\x18\x04 \x01(\x01H\x00\x88\x01\x01\x12\x0e\n\x06offset\x18\x05 \x01(\x01\x12\x17\n\nplant_unit\x18\x06 \x01(\tH\x01\x88\x01\x01\x42\x07\n\x05_biasB\r\n\x0b_plant_unit\"E\n\x0f\x44\x65scribeRequest\x12\x1d\n\x04\x63\x61se\x18\x01 \x01(\x0b\x32\x0f.hensoc.v1.Case\x12\x13\n\x0bunsaturated\x18\x02 \x01(\x08\"\xac\x03\n\x10\x44\x65scribeResponse\x12\x0c\n\x04name\x18\x01 \x01(\t\x12&\n\tvariables\x18\x02 \x03(\x0b\x32\x13.hensoc.v1.Variable\x12\x11\n\tobjective\x18\x03 \x01(\t\x12\x10\n\x08maximize\x18\x04 \x01(\x08\x12 \n\x06splits\x18\x05 \x03(\x0b\x32\x10.hensoc.v1.Split\x12\"\n\x07targets\x18\x06 \x03(\x0b\x32\x11.hensoc.v1.Target\x12 \n\x06limits\x18\x07 \x03(\x0b\x32\x10.hensoc.v1.Limit\x12,\n\x0c\x64isturbances\x18\x08 \x03(\x0b\x32\x16.hensoc.v1.Disturbance\x12\"\n\x07periods\x18\t \x03(\x0b\x32\x11.hensoc.v1.Period\x12,\n\x0cmeasurements\x18\n \x03(\x0b\x32\x16.hensoc.v1.Measurement\x12\x11\n\texpensive\x18\x0b \x01(\x08\x12\x11\n\tprecision\x18\x0c \x01(\x01\x12\x17\n\x0fhas_unsaturated\x18\r \x01(\x08\x12\x16\n\x0esimulator_hash\x18\x0e \x01(\t\"*\n\x06\x43olumn\x12\x10\n\x08variable\x18\x01 \x01(\t\x12\x0e\n\x06values\x18\x02 \x03(\x01\"y\n SimulationServiceEvaluateRequest\x12\x1d\n\x04\x63\x61se\x18\x01 \x01(\x0b\x32\x0f.hensoc.v1.Case\x12!\n\x06inputs\x18\x02 \x03(\x0b\x32\x11.hensoc.v1.Column\x12\x13\n\x0bunsaturated\x18\x03 \x01(\x08\"\xbf\x01\n!SimulationServiceEvaluateResponse\x12!\n\x06values\x18\x01 \x03(\x0b\x32\x11.hensoc.v1.Column\x12H\n\x06\x65rrors\x18\x02 \x03(\x0b\x32\x38.hensoc.v1.SimulationServiceEvaluateResponse.ErrorsEntry\x1a-\n\x0b\x45rrorsEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"S\n\x0fOptimizeRequest\x12\x1d\n\x04\x63\x61se\x18\x01 \x01(\x0b\x32\x0f.hensoc.v1.Case\x12!\n\x06inputs\x18\x02 \x03(\x0b\x32\x11.hensoc.v1.Column\"F\n\x07Optimum\x12\x10\n\x08\x66\x65\x61sible\x18\x01 \x01(\x08\x12\x1a\n\x12\x61\x63tive_constraints\x18\x02 \x03(\t\x12\r\n\x05\x65rror\x18\x03 \x01(\t\"Y\n\x10OptimizeResponse\x12!\n\x06values\x18\x01 \x03(\x0b\x32\x11.hensoc.v1.Column\x12\"\n\x06optima\x18\x02 \x03(\x0b\x32\x12.hensoc.v1.Optimum*R\n\x04Role\x12\x14\n\x10ROLE_UNSPECIFIED\x10\x00\x12\x0f\n\x0bROLE_HANDLE\x10\x01\x12\x12\n\x0eROLE_PARAMETER\x10\x02\x12\x0f\n\x0bROLE_OUTPUT\x10\x03\x32\x84\x02\n\x11SimulationService\x12\x43\n\x08\x44\x65scribe\x12\x1a.hensoc.v1.DescribeRequest\x1a\x1b.hensoc.v1.DescribeResponse\x12\x65\n\x08\x45valuate\x12+.hensoc.v1.SimulationServiceEvaluateRequest\x1a,.hensoc.v1.SimulationServiceEvaluateResponse\x12\x43\n\x08Optimize\x12\x1a.hensoc.v1.OptimizeRequest\x1a\x1b.hensoc.v1.OptimizeResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -33,8 +33,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_SIMULATIONSERVICEEVALUATERESPONSE_ERRORSENTRY']._loaded_options = None
   _globals['_SIMULATIONSERVICEEVALUATERESPONSE_ERRORSENTRY']._serialized_options = b'8\001'
-  _globals['_ROLE']._serialized_start=1864
-  _globals['_ROLE']._serialized_end=1946
+  _globals['_ROLE']._serialized_start=1981
+  _globals['_ROLE']._serialized_end=2063
   _globals['_CASE']._serialized_start=41
   _globals['_CASE']._serialized_end=92
   _globals['_VARIABLE']._serialized_start=95
@@ -44,33 +44,33 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_TARGET']._serialized_start=363
   _globals['_TARGET']._serialized_end=458
   _globals['_LIMIT']._serialized_start=460
-  _globals['_LIMIT']._serialized_end=524
-  _globals['_DISTURBANCE']._serialized_start=526
-  _globals['_DISTURBANCE']._serialized_end=584
-  _globals['_PERIOD']._serialized_start=586
-  _globals['_PERIOD']._serialized_end=646
-  _globals['_SETTING']._serialized_start=648
-  _globals['_SETTING']._serialized_end=690
-  _globals['_MEASUREMENT']._serialized_start=692
-  _globals['_MEASUREMENT']._serialized_end=751
-  _globals['_DESCRIBEREQUEST']._serialized_start=753
-  _globals['_DESCRIBEREQUEST']._serialized_end=822
-  _globals['_DESCRIBERESPONSE']._serialized_start=825
-  _globals['_DESCRIBERESPONSE']._serialized_end=1253
-  _globals['_COLUMN']._serialized_start=1255
-  _globals['_COLUMN']._serialized_end=1297
-  _globals['_SIMULATIONSERVICEEVALUATEREQUEST']._serialized_start=1299
-  _globals['_SIMULATIONSERVICEEVALUATEREQUEST']._serialized_end=1420
-  _globals['_SIMULATIONSERVICEEVALUATERESPONSE']._serialized_start=1423
-  _globals['_SIMULATIONSERVICEEVALUATERESPONSE']._serialized_end=1614
-  _globals['_SIMULATIONSERVICEEVALUATERESPONSE_ERRORSENTRY']._serialized_start=1569
-  _globals['_SIMULATIONSERVICEEVALUATERESPONSE_ERRORSENTRY']._serialized_end=1614
-  _globals['_OPTIMIZEREQUEST']._serialized_start=1616
-  _globals['_OPTIMIZEREQUEST']._serialized_end=1699
-  _globals['_OPTIMUM']._serialized_start=1701
-  _globals['_OPTIMUM']._serialized_end=1771
-  _globals['_OPTIMIZERESPONSE']._serialized_start=1773
-  _globals['_OPTIMIZERESPONSE']._serialized_end=1862
-  _globals['_SIMULATIONSERVICE']._serialized_start=1949
-  _globals['_SIMULATIONSERVICE']._serialized_end=2209
+  _globals['_LIMIT']._serialized_end=556
+  _globals['_DISTURBANCE']._serialized_start=558
+  _globals['_DISTURBANCE']._serialized_end=616
+  _globals['_PERIOD']._serialized_start=618
+  _globals['_PERIOD']._serialized_end=678
+  _globals['_SETTING']._serialized_start=680
+  _globals['_SETTING']._serialized_end=722
+  _globals['_MEASUREMENT']._serialized_start=725
+  _globals['_MEASUREMENT']._serialized_end=868
+  _globals['_DESCRIBEREQUEST']._serialized_start=870
+  _globals['_DESCRIBEREQUEST']._serialized_end=939
+  _globals['_DESCRIBERESPONSE']._serialized_start=942
+  _globals['_DESCRIBERESPONSE']._serialized_end=1370
+  _globals['_COLUMN']._serialized_start=1372
+  _globals['_COLUMN']._serialized_end=1414
+  _globals['_SIMULATIONSERVICEEVALUATEREQUEST']._serialized_start=1416
+  _globals['_SIMULATIONSERVICEEVALUATEREQUEST']._serialized_end=1537
+  _globals['_SIMULATIONSERVICEEVALUATERESPONSE']._serialized_start=1540
+  _globals['_SIMULATIONSERVICEEVALUATERESPONSE']._serialized_end=1731
+  _globals['_SIMULATIONSERVICEEVALUATERESPONSE_ERRORSENTRY']._serialized_start=1686
+  _globals['_SIMULATIONSERVICEEVALUATERESPONSE_ERRORSENTRY']._serialized_end=1731
+  _globals['_OPTIMIZEREQUEST']._serialized_start=1733
+  _globals['_OPTIMIZEREQUEST']._serialized_end=1816
+  _globals['_OPTIMUM']._serialized_start=1818
+  _globals['_OPTIMUM']._serialized_end=1888
+  _globals['_OPTIMIZERESPONSE']._serialized_start=1890
+  _globals['_OPTIMIZERESPONSE']._serialized_end=1979
+  _globals['_SIMULATIONSERVICE']._serialized_start=2066
+  _globals['_SIMULATIONSERVICE']._serialized_end=2326
 # @@protoc_insertion_point(module_scope)

@@ -219,25 +219,34 @@ class Limit(_message.Message):
     VARIABLE_FIELD_NUMBER: _builtins.int
     MIN_FIELD_NUMBER: _builtins.int
     MAX_FIELD_NUMBER: _builtins.int
+    MARGIN_FIELD_NUMBER: _builtins.int
     variable: _builtins.str
     """The variable."""
     min: _builtins.float
     """Its least value."""
     max: _builtins.float
     """Its greatest value."""
+    margin: _builtins.float
+    """How far the control law stays away from it. Unset: what the sensors' errors call for."""
     def __init__(
         self,
         *,
         variable: _builtins.str = ...,
         min: _builtins.float = ...,
         max: _builtins.float = ...,
+        margin: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["bound", b"bound", "max", b"max", "min", b"min"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_margin", b"_margin", "bound", b"bound", "margin", b"margin", "max", b"max", "min", b"min"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bound", b"bound", "max", b"max", "min", b"min", "variable", b"variable"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_margin", b"_margin", "bound", b"bound", "margin", b"margin", "max", b"max", "min", b"min", "variable", b"variable"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__margin: _TypeAlias = _typing.Literal["margin"]  # noqa: Y015
+    _WhichOneofArgType__margin: _TypeAlias = _typing.Literal["_margin", b"_margin"]  # noqa: Y015
     _WhichOneofReturnType_bound: _TypeAlias = _typing.Literal["min", "max"]  # noqa: Y015
     _WhichOneofArgType_bound: _TypeAlias = _typing.Literal["bound", b"bound"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__margin) -> _WhichOneofReturnType__margin | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType_bound) -> _WhichOneofReturnType_bound | None: ...
 
 Global___Limit: _TypeAlias = Limit  # noqa: Y015
@@ -335,24 +344,43 @@ class Measurement(_message.Message):
     TAG_FIELD_NUMBER: _builtins.int
     VARIABLE_FIELD_NUMBER: _builtins.int
     NOISE_FIELD_NUMBER: _builtins.int
+    BIAS_FIELD_NUMBER: _builtins.int
+    OFFSET_FIELD_NUMBER: _builtins.int
+    PLANT_UNIT_FIELD_NUMBER: _builtins.int
     tag: _builtins.str
     """The tag of its readings."""
     variable: _builtins.str
     """The variable that it reads."""
     noise: _builtins.float
     """The standard deviation of its error."""
+    bias: _builtins.float
+    """The standard deviation of its constant error, where the case states it."""
+    offset: _builtins.float
+    """How much too high it is known to read."""
+    plant_unit: _builtins.str
+    """The unit in which the plant reports it, if the case states one. The figures here are in the variable's unit."""
     def __init__(
         self,
         *,
         tag: _builtins.str = ...,
         variable: _builtins.str = ...,
         noise: _builtins.float = ...,
+        bias: _builtins.float | None = ...,
+        offset: _builtins.float = ...,
+        plant_unit: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_bias", b"_bias", "_plant_unit", b"_plant_unit", "bias", b"bias", "plant_unit", b"plant_unit"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["noise", b"noise", "tag", b"tag", "variable", b"variable"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bias", b"_bias", "_plant_unit", b"_plant_unit", "bias", b"bias", "noise", b"noise", "offset", b"offset", "plant_unit", b"plant_unit", "tag", b"tag", "variable", b"variable"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__bias: _TypeAlias = _typing.Literal["bias"]  # noqa: Y015
+    _WhichOneofArgType__bias: _TypeAlias = _typing.Literal["_bias", b"_bias"]  # noqa: Y015
+    _WhichOneofReturnType__plant_unit: _TypeAlias = _typing.Literal["plant_unit"]  # noqa: Y015
+    _WhichOneofArgType__plant_unit: _TypeAlias = _typing.Literal["_plant_unit", b"_plant_unit"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__bias) -> _WhichOneofReturnType__bias | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__plant_unit) -> _WhichOneofReturnType__plant_unit | None: ...
 
 Global___Measurement: _TypeAlias = Measurement  # noqa: Y015
 

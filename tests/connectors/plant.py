@@ -6,9 +6,7 @@ import subprocess
 import sys
 import time
 
-from hensoc.connectors.base import Description
-from hensoc.connectors.pointwise import PointConnector
-from hensoc.flowsheet.variables import Variable
+from hensoc import Description, PointConnector, Variable
 
 FAULTS = {"hang": 1, "crash": 2, "nan": 3, "raise": 4, "forget": 5, "crash once": 6, "chatter": 7}
 

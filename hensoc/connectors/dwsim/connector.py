@@ -13,8 +13,8 @@ from hensoc.connectors.dwsim.installation import dotnet_message
 from hensoc.connectors.dwsim.mapping import Binding, bind_variables, split_groups
 from hensoc.connectors.dwsim.properties import UA, coded_property
 from hensoc.connectors.dwsim.session import Session
-from hensoc.connectors.plugins import simulator_file
 from hensoc.connectors.pointwise import PointConnector, SolveError
+from hensoc.connectors.simulator_settings import simulator_file
 from hensoc.errors import InputError, listing, suggest
 from hensoc.flowsheet.variables import Variable
 

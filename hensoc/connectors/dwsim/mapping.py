@@ -8,7 +8,7 @@ from hensoc.case.schema import Case
 from hensoc.case.simulator_table import MappedVariable
 from hensoc.connectors.dwsim.flowsheet import Block, Flowsheet
 from hensoc.connectors.dwsim.properties import UA, Property, properties_of, why_computed
-from hensoc.connectors.plugins import simulator_table
+from hensoc.connectors.simulator_settings import simulator_table
 from hensoc.errors import InputError, suggest
 from hensoc.flowsheet.variables import Role
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from hensoc.connectors.base import Connector
 from hensoc.connectors.builtin import BuiltinConnector
+from hensoc.connectors.quick_checks import check_simulator
 from hensoc.errors import InputError, suggest
 from hensoc.soc.design.assembly import assemble_model
 from hensoc.soc.design.budget.spending import Spending, budget_for
@@ -88,6 +89,8 @@ def design(
         spending = Spending(connector, budget, sampling or "sobol", seed, progress)
         problem = ControlProblem(spending.surrogate)
         effort = replace(effort_for(problem, samples or _SAMPLES_ON_A_SURROGATE), on_surrogate=True)
+    else:
+        check_simulator(connector, progress)
     layout = connector.simulator.case if isinstance(connector, BuiltinConnector) else None
     study = Study(problem, effort, seed, progress, layout)
     progress(f"Finding the optimum at {study.effort.training_runs:,} disturbances")

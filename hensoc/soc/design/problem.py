@@ -80,7 +80,7 @@ class Observed:
 
 
 def difference_unit(unit: str) -> str:
-    return units.DIFFERENCE if unit == units.TEMPERATURE else unit
+    return units.DIFFERENCE if unit in units.TEMPERATURES else unit
 
 
 def requirements_of(description: Description, handles: list[str]) -> list[Requirement]:

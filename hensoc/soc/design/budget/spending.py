@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from hensoc.connectors.base import Connector
+from hensoc.connectors.quick_checks import check_simulator
 from hensoc.errors import InputError
 from hensoc.soc.design.budget.learning import learn_surrogate
 from hensoc.soc.design.budget.ledger import Ledger
@@ -41,9 +42,10 @@ class Spending:
         self, simulator: Connector, budget: int, plan: str, seed: int, progress: Callable[[str], None]
     ) -> None:
         self.ledger, self._progress = Ledger(simulator, budget), progress
+        check_simulator(self.ledger, progress)
         learning, self._rng = np.random.default_rng([seed, 1]).spawn(2)
         kept = min(int(_MEASURING_SHARE * budget), MOST_RUNS * calls_per_run(self.ledger.problem, 1))
-        self.surrogate = learn_surrogate(self.ledger, budget - kept, plan, learning, progress)
+        self.surrogate = learn_surrogate(self.ledger, self.ledger.left - kept, plan, learning, progress)
 
     def measure(self, laws: Mapping[str, Law]) -> dict[str, Outcome]:
         self._progress(f"Measuring the loss on the simulator, with the last {self.ledger.left:,} calls")
