@@ -6,7 +6,15 @@ from pathlib import Path
 from types import GenericAlias
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, PrivateAttr, create_model, field_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PrivateAttr,
+    ValidationError,
+    create_model,
+    field_validator,
+    model_validator,
+)
 
 from hensoc.case.dynamics_table import DynamicsTable
 from hensoc.case.quantities import Difference, Name
@@ -22,7 +30,7 @@ from hensoc.flowsheet.units.base import KINDS, Unit
 from hensoc.flowsheet.units.exchanger import Exchanger
 from hensoc.flowsheet.units.split import Split
 from hensoc.flowsheet.units.utility_unit import UtilityUnit
-from hensoc.flowsheet.utilities import Utility
+from hensoc.flowsheet.utilities import Utility, with_yearly_price
 
 CASE_FORMAT = 1
 
@@ -71,6 +79,17 @@ class Case(TomlTable):
             raise InputError(f"this release reads format {CASE_FORMAT}, not {version}: upgrade hensoc")
         return version
 
+    @model_validator(mode="before")
+    @classmethod
+    def _prices_by_the_year(cls, data: Any) -> Any:
+        if not (isinstance(data, dict) and isinstance(utilities := data.get("utilities"), dict)):
+            return data
+        try:
+            hours = Economics.model_validate(data.get("economics") or {}).hours
+        except ValidationError:
+            hours = Economics().hours  # the fault is reported with its own key
+        return data | {"utilities": {name: with_yearly_price(keys, hours) for name, keys in utilities.items()}}
+
     @property
     def source(self) -> str:
         """What to call this case in a message: its file, or the example's name."""
@@ -106,6 +125,16 @@ class Case(TomlTable):
     def price_of(self, unit: UtilityUnit) -> float:
         """What a kW in a heater or cooler costs a year."""
         return unit.price_of_heat(self)
+
+    def utility_of(self, unit: str) -> Utility | None:
+        """The utility as a heater or cooler meets it. A hot one that a cooler raises runs the other way."""
+        table = self.heaters.get(unit) or self.coolers.get(unit)
+        utility = self.utilities.get(table.utility or "") if table else None
+        return utility.as_raised() if utility and utility.raised and unit in self.coolers else utility
+
+    def least_approach(self, *sides: Stream | Utility) -> float:
+        """Between two streams, or a stream and a utility, K."""
+        return sum((self.dtmin or 0.0) / 2 if side.dt_contribution is None else side.dt_contribution for side in sides)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Its class is made at run time, so a caller's process pool could not find it by name."""

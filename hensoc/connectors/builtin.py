@@ -52,6 +52,7 @@ def _describe(simulator: Flowsheet) -> Description:
         ],
         targets=[_target(simulator, name) for name, stream in case.streams.items() if stream.has_target],
         default_sensors=sensors,
+        limits=simulator.limits,
         nominal=lambda name: float(own[name][0]),
     )
 
@@ -60,7 +61,7 @@ def _target(simulator: Flowsheet, name: str) -> Target:
     case, unit = simulator.case, simulator.topology.holders.get(name)
     stream = case.streams[name]
     target = Target(f"{name}.outlet", stream.target or 0.0, parameter=f"{name}.target")
-    if stream.isothermal:
+    if stream.ends_latent:
         target = Target(f"{name}.remaining", 0.0)
     if stream.removes is not None:
         target = Target(f"{name}.excess", 0.0)
@@ -70,7 +71,7 @@ def _target(simulator: Flowsheet, name: str) -> Target:
     reversals = (
         simulator.holders[name].warming < 0,
         unit in case.exchangers,
-        stream.isothermal and stream.side == "cold",
+        stream.ends_latent and stream.side == "cold",
     )
     return replace(target, holder=handle_of(case, unit), direction=-1 if sum(reversals) % 2 else 1)
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from hensoc.case.loading import case_hash, check_variables
 from hensoc.case.schema import Case
+from hensoc.case.tables import Limit as LimitTable
 from hensoc.case.tables import ShareOfReading, error_at
 from hensoc.connectors.base import Description, Limit, Sensor, Side, Target
 from hensoc.flowsheet.variables import Variable
@@ -21,13 +22,17 @@ def describe_case(
     targets: Iterable[Target] = (),
     default_sensors: Iterable[Sensor] = (),
     nominal: Callable[[str], float] | None = None,
+    limits: Mapping[str, LimitTable] | None = None,
 ) -> Description:
-    """The description of a case on a simulator that has these variables. `nominal` gives an output's usual value."""
+    """The description of a case on a simulator that has these variables.
+
+    `nominal` gives an output's usual value. `limits` are the case's own, with any that the simulator adds.
+    """
     check_variables(case, variables)
-    limits = []
-    for name, limit in case.limits.items():
+    sides = []
+    for name, limit in (limits or case.limits).items():
         bounds: dict[Side, float | None] = {"min": limit.min, "max": limit.max}
-        limits += [Limit(name, side, bound, limit.margin) for side, bound in bounds.items() if bound is not None]
+        sides += [Limit(name, side, bound, limit.margin) for side, bound in bounds.items() if bound is not None]
     sensors = [_sensor(case, name, variables, nominal) for name in case.measurements]
     return Description(
         name=case.name,
@@ -36,7 +41,7 @@ def describe_case(
         maximize=case.maximize is not None,
         splits=tuple(tuple(group) for group in splits),
         targets=tuple(targets),
-        limits=tuple(limits),
+        limits=tuple(sides),
         max_steps={name: limit.max_step for name, limit in case.limits.items() if limit.max_step is not None},
         disturbances=case.disturbances,
         periods={name: period.set for name, period in case.periods.items()},

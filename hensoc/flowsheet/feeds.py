@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hensoc import units
+from hensoc.case.tables import Limit
 from hensoc.errors import suggest
 from hensoc.flowsheet.loops import Step
 from hensoc.flowsheet.media import Isothermal
@@ -52,12 +53,26 @@ class Feed:
         if stream.h is not None:
             yield setting(f"{name}.h", units.FILM_COEFFICIENT, stream.h)
         yield temperature(f"{name}.outlet", whole.outlet)
-        if stream.isothermal:
-            yield output(f"{name}.remaining", "%", self._remaining)
+        if stream.ends_latent or stream.soft:
+            yield output(f"{name}.remaining", "%" if stream.isothermal else units.DIFFERENCE, self._remaining)
         if network.resists_flow(stream.path, stream.side):
             yield output(
                 f"{name}.pressure_drop", units.PRESSURE, lambda x: network.drop_in_pressure(stream.path, stream.side, x)
             )
+
+    def limits(self) -> Iterator[tuple[str, Limit]]:
+        """A soft target may not be passed, and no unit may take the stream past its highest or lowest temperature."""
+        stream, network = self.stream, self.network
+        if stream.soft and stream.path:
+            yield f"{self.name}.remaining", Limit(min=0.0)
+        if stream.min_temperature is None and stream.max_temperature is None:
+            return
+        for unit in network.topology.units_on[self.name]:
+            place = network.places[unit]
+            warms = place.unit.heating(place, stream.side) > 0
+            if (bound := stream.max_temperature if warms else stream.min_temperature) is not None:
+                outlet = place.variable(f"{stream.side}_out" if place.unit.two_sided else "outlet")
+                yield outlet, Limit(max=bound) if warms else Limit(min=bound)
 
     def carry(self, state: State) -> None:
         """Give the flow at each of its ports."""
@@ -96,8 +111,9 @@ class Feed:
         return without_trickle(solution.inlet(self.passage).mean_rate_to(solution.state[enthalpy(self.passage.outlet)]))
 
     def _remaining(self, solution: Solution) -> Floats:
+        """The heat that it is short of its target: per cent of a latent heat, or else K at its mean capacity rate."""
         left = solution.state[enthalpy(self.passage.outlet)] - self.goal(solution.state)
-        return 100 * (left if self.stream.side == "hot" else -left)
+        return (left if self.stream.side == "hot" else -left) / self.network.media[self.name].per_kelvin
 
 
 class Mixture(Feed):
@@ -154,6 +170,8 @@ def feeds_of(network: "Network") -> dict[str, Feed]:
                 raise case.error(place, f"there is no stream '{source}'. {suggest(source, case.streams)}")
             if case.streams[source].isothermal:
                 raise case.error(place, f"{source} boils or condenses at one temperature, and has no flow to mix.")
+            if case.streams[source].segments:
+                raise case.error(place, f"{source} is in segments, so the curve of a mixture with it is not known.")
             if source in taken:
                 raise case.error(
                     place, f"all of {source} already goes into {taken[source]}. To divide it, use a split."

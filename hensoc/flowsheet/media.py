@@ -123,21 +123,14 @@ class VaryingHeat(Medium):
         return half + np.sqrt(half * half + slope / 2 * change)
 
 
-class Fluid(Medium):
-    """A real fluid at one pressure. Beyond its table it continues straight, which only trial states may rely on."""
+class Tabulated(Medium):
+    """Straight between rising temperatures and their enthalpies. It goes on beyond them with two specific heats."""
 
-    def __init__(self, table: FluidTable, supply: float, state: str) -> None:
-        temperatures, enthalpies = table.temperatures, table.enthalpies
-        self.coverage = f"the data of {state} cover only {temperatures[0]:.4g} to {temperatures[-1]:.4g} °C"
-        # A kelvin of grace admits water at 0 °C, where the data start at 0.01.
-        self.known_range = (float(temperatures[0]) - 1, float(temperatures[-1]) + 1)
-        self.bends = table.bends
-        slopes = np.diff(enthalpies) / np.diff(temperatures)
-        self._slopes = np.concatenate([slopes[:1], slopes, slopes[-1:]])
+    def __init__(self, temperatures: Floats, enthalpies: Floats, beyond: Floats) -> None:
+        self._slopes = np.concatenate([beyond[:1], np.diff(enthalpies) / np.diff(temperatures), beyond[1:]])
         far = np.array([-1e9, 1e9])
         self._temperatures = np.insert(temperatures, [0, len(temperatures)], temperatures[[0, -1]] + far)
-        self._enthalpies = np.insert(enthalpies, [0, len(enthalpies)], enthalpies[[0, -1]] + far * slopes[[0, -1]])
-        self.per_kelvin = float(self.specific_heat(np.array([supply - 0.01, supply + 0.01])).min())
+        self._enthalpies = np.insert(enthalpies, [0, len(enthalpies)], enthalpies[[0, -1]] + far * beyond)
 
     def enthalpy(self, temperature: Floats) -> Floats:
         return np.asarray(np.interp(temperature, self._temperatures, self._enthalpies))
@@ -147,3 +140,38 @@ class Fluid(Medium):
 
     def specific_heat(self, temperature: Floats) -> Floats:
         return self._slopes[np.searchsorted(self._temperatures[1:-1], temperature)]
+
+
+class Fluid(Tabulated):
+    """A real fluid at one pressure. Beyond its table it continues straight, which only trial states may rely on."""
+
+    def __init__(self, table: FluidTable, supply: float, state: str) -> None:
+        temperatures, enthalpies = table.temperatures, table.enthalpies
+        super().__init__(temperatures, enthalpies, (np.diff(enthalpies) / np.diff(temperatures))[[0, -1]])
+        self.coverage = f"the data of {state} cover only {temperatures[0]:.4g} to {temperatures[-1]:.4g} °C"
+        # A kelvin of grace admits water at 0 °C, where the data start at 0.01.
+        self.known_range = (float(temperatures[0]) - 1, float(temperatures[-1]) + 1)
+        self.bends = table.bends
+        self.per_kelvin = float(self.specific_heat(np.array([supply - 0.01, supply + 0.01])).min())
+
+
+class Segmented(Tabulated):
+    """A stream in segments, from its (temperature, heat) corners in flow order. Its flow is its mean capacity rate."""
+
+    GLIDE = 1e-6  # K; boiling is spread over this, so that each temperature has one enthalpy
+    per_kelvin = 1.0
+
+    def __init__(self, corners: list[tuple[float, float]]) -> None:
+        temperatures, heat = np.array(corners).T
+        enthalpies = temperatures[0] + (temperatures[-1] - temperatures[0]) * heat / heat[-1]
+        order = np.argsort(enthalpies)
+        temperatures, enthalpies = temperatures[order], enthalpies[order]
+        sensible = np.diff(temperatures) > 0
+        beyond = (np.diff(enthalpies)[sensible] / np.diff(temperatures)[sensible])[[0, -1]]
+        # The two ends stay where they are, so that the supply and the target have all the heat between them.
+        for index in range(1, len(temperatures) - 1):
+            temperatures[index] = max(temperatures[index], temperatures[index - 1] + self.GLIDE)
+        for index in range(len(temperatures) - 2, 0, -1):
+            temperatures[index] = min(temperatures[index], temperatures[index + 1] - self.GLIDE)
+        super().__init__(temperatures, enthalpies, beyond)
+        self.bends = enthalpies

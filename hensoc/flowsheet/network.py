@@ -9,6 +9,7 @@ import numpy as np
 
 from hensoc import units
 from hensoc.case.quantities import Kind
+from hensoc.case.tables import Limit
 from hensoc.flowsheet.feeds import Feed, feeds_of
 from hensoc.flowsheet.inlet import Inlet
 from hensoc.flowsheet.media import Isothermal, Medium
@@ -17,6 +18,7 @@ from hensoc.flowsheet.state import State, enthalpy, flow, without_trickle
 from hensoc.flowsheet.substances import mass_per_flow, medium_of
 from hensoc.flowsheet.topology import Passage, build_topology
 from hensoc.flowsheet.units.base import Place
+from hensoc.flowsheet.units.utility_unit import utility_totals
 from hensoc.flowsheet.variables import Variable
 from hensoc.numerics.arrays import Floats
 
@@ -45,6 +47,21 @@ class Network:
     def media(self) -> dict[str, Medium]:
         """Left until needed, since a real fluid takes time to tabulate."""
         return {name: medium_of(self.case, name) for name in self.case.streams}
+
+    @cached_property
+    def limits(self) -> dict[str, Limit]:
+        """The case's [limits], with those that its streams, utilities and units imply."""
+        limits = dict(self.case.limits)
+        for name, implied in (
+            *(entry for feed in self.feeds.values() for entry in feed.limits()),
+            *(entry for place in self.places.values() for entry in place.unit.limits(place)),
+            *((total.variable.name, limit) for total, limit in utility_totals(self)),
+        ):
+            stated = limits.get(name, implied)
+            lowest = max((x for x in (stated.min, implied.min) if x is not None), default=None)
+            highest = min((x for x in (stated.max, implied.max) if x is not None), default=None)
+            limits[name] = stated.model_copy(update={"min": lowest, "max": highest})
+        return limits
 
     def temperature(self, state: State, port: int) -> Floats:
         stream = self.topology.ports[port].stream
@@ -102,6 +119,7 @@ class Network:
             yield from self.feeds[name].quantities()
         for place in self.places.values():
             yield from place.unit.quantities(place)
+        yield from (total for total, _ in utility_totals(self))
         yield output("cost", "", self._cost)
 
     def _cost(self, solution: Solution) -> Floats:

@@ -1,6 +1,6 @@
 """A process stream's keys."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
@@ -22,13 +22,32 @@ from hensoc.case.toml_input import Number, TomlTable
 from hensoc.errors import InputError
 from hensoc.flowsheet.petroleum import petroleum_density
 
-_SIZES = ("mcp", "mass_flow", "volume_flow", "duty")
+MAX_SEGMENTS = 200
+
+_SIZES = ("mcp", "mass_flow", "volume_flow", "duty", "segments")
 _SUBSTANCE = ("specific_heat", "fluid", "pressure", "api")
 _SUBSTANCES = ({"specific_heat"}, {"fluid", "pressure"}, {"api"}, {"api", "specific_heat"})
 
 
+class StreamSegment(TomlTable):
+    """A piece of a stream with one capacity rate. It starts where the one before it ends."""
+
+    to: Temperature
+    """Where it ends, °C."""
+    mcp: Annotated[CapacityRate, Field(gt=0)] | None = None
+    """Heat capacity rate, kW/K."""
+    duty: Annotated[Power, Field(gt=0)] | None = None
+    """In place of mcp, kW. A segment that ends where it starts boils or condenses."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.mcp is None) == (self.duty is None):
+            raise InputError("give either mcp or duty")
+        return self
+
+
 class Stream(TomlTable):
-    """A process stream. Its size is mcp, a flow with what it is made of, a duty, or the streams that it comes from."""
+    """A process stream. Its size is mcp, a flow with what it is made of, a duty, segments, or other streams."""
 
     kind: Kind | None = None
     """Whether it gives or takes heat. Needed when supply and target do not tell."""
@@ -38,6 +57,12 @@ class Stream(TomlTable):
     """It starts as these streams end, mixed. It then has no supply or flow of its own."""
     target: Temperature | None = None
     """Required outlet temperature, °C."""
+    soft: Annotated[bool, Field(strict=True)] = False
+    """Whether it may stop short of its target, as an exhaust that can be vented does."""
+    max_temperature: Temperature | None = None
+    """The hottest that any branch of it may get, °C."""
+    min_temperature: Temperature | None = None
+    """The coldest that any branch of it may get, °C."""
     removes: Power | None = None
     """For a pumparound, in place of a target: the heat that it must give up along its path, kW."""
     mcp: CapacityRate | None = None
@@ -60,6 +85,10 @@ class Stream(TomlTable):
     """The fluid's absolute pressure, bar."""
     duty: Power | None = None
     """Heat between supply and target, kW. With equal temperatures the stream boils or condenses."""
+    segments: Annotated[list[StreamSegment], Field(min_length=1, max_length=MAX_SEGMENTS)] | None = None
+    """Its pieces in flow order. Its target is by default the last one's end, and its variable mcp is their mean."""
+    zone: Name | None = None
+    """The plant or section that it belongs to, for targeting."""
     h: FilmCoefficient | None = None
     """Film coefficient, kW/(m² K)."""
     dt_contribution: Difference | None = None
@@ -82,9 +111,25 @@ class Stream(TomlTable):
         return self.duty is not None and self.target == self.supply
 
     @property
+    def corners(self) -> list[tuple[float, float]]:
+        """Of a stream in segments: its temperature, and the heat in kW exchanged so far, at the end of each."""
+        corners = [(self.supply or 0.0, 0.0)]
+        for segment in self.segments or ():
+            start, heat = corners[-1]
+            corners.append((segment.to, heat + (segment.duty or (segment.mcp or 0.0) * abs(segment.to - start))))
+        return corners
+
+    @property
+    def ends_latent(self) -> bool:
+        """Whether it ends by boiling or condensing, so that its outlet temperature cannot tell how far it has come."""
+        if self.segments:
+            return self.corners[-2][0] == self.segments[-1].to == self.target
+        return self.isothermal
+
+    @property
     def has_target(self) -> bool:
         """Whether its outlet is prescribed, by a temperature or by the heat that it removes."""
-        return self.target is not None or self.removes is not None
+        return (self.target is not None and not self.soft) or self.removes is not None
 
     @property
     def substance(self) -> tuple[object, ...] | None:
@@ -105,9 +150,19 @@ class Stream(TomlTable):
         """The kg/s in one unit of its stated flow."""
         return 1.0 if self.volume_flow is None else (self.standard_density or 0.0) / 3600
 
+    @model_validator(mode="before")
+    @classmethod
+    def _target_of_segments(cls, data: Any) -> Any:
+        segments = data.get("segments") if isinstance(data, dict) else None
+        if isinstance(segments, list) and segments and isinstance(segments[-1], dict) and "to" in segments[-1]:
+            return {"target": segments[-1]["to"]} | data
+        return data
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._check_size()
+        self._check_segments()
+        self._check_range()
         if self._given("api", "density") == {"api", "density"}:
             raise InputError("give api or density, not both: the one follows from the other")
         if self.api is None and self.watson_k != Stream.model_fields["watson_k"].default:
@@ -122,6 +177,26 @@ class Stream(TomlTable):
         elif self.kind and (self.kind == "hot") != (self.target < self.supply):
             raise InputError(f"a {self.kind} stream cannot go from {self.supply:g} to {self.target:g} °C")
         return self
+
+    def _check_segments(self) -> None:
+        ends = [temperature for temperature, _ in self.corners]
+        if self.segments and ends[0] == ends[-1]:
+            raise InputError("its segments end where they start. For one temperature, give target and duty")
+        sign = -1 if self.side == "hot" else 1
+        for start, segment in zip(ends, self.segments or (), strict=False):
+            if sign * (segment.to - start) < 0:
+                raise InputError(f"a segment of a {self.side} stream cannot go from {start:g} to {segment.to:g} °C")
+            if segment.to == start and segment.duty is None:
+                raise InputError(f"the segment that stays at {start:g} °C needs a duty, not an mcp")
+
+    def _check_range(self) -> None:
+        if self.soft and (self.target is None or self.held_by):
+            raise InputError("soft needs a target, which is the furthest that the stream may go, and has no held_by")
+        for key, end in (("supply", self.supply), ("target", self.target)):
+            if end is not None and self.max_temperature is not None and end > self.max_temperature:
+                raise InputError(f"its {key} of {end:g} °C is above its max_temperature")
+            if end is not None and self.min_temperature is not None and end < self.min_temperature:
+                raise InputError(f"its {key} of {end:g} °C is below its min_temperature")
 
     def _check_size(self) -> None:
         sizes, substance = self._given(*_SIZES), self._given(*_SUBSTANCE)
@@ -140,7 +215,7 @@ class Stream(TomlTable):
         if not sound:
             raise InputError(
                 "give exactly one of: mcp; mass_flow with specific_heat; mass_flow with fluid and pressure; "
-                "mass_flow with api; duty. A volume_flow may stand for the mass_flow. "
+                "mass_flow with api; duty; segments. A volume_flow may stand for the mass_flow. "
                 f"It has {', '.join(sorted(sizes | substance | self._given('density'))) or 'none of them'}"
             )
         if self.volume_flow is not None and self.standard_density is None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from hensoc import units
 from hensoc.errors import InputError
 from hensoc.flowsheet.fluids import fluid_table
-from hensoc.flowsheet.media import ConstantHeat, Fluid, Isothermal, Medium, VaryingHeat
+from hensoc.flowsheet.media import ConstantHeat, Fluid, Isothermal, Medium, Segmented, VaryingHeat
 from hensoc.flowsheet.petroleum import petroleum_specific_heat
 from hensoc.flowsheet.stream import Stream
 from hensoc.flowsheet.variables import Variable
@@ -31,7 +31,10 @@ def flow_of(case: "Case", name: str) -> Variable:
     if stream.isothermal:
         return Variable(f"{name}.duty", units.POWER, "parameter", 0, value=stream.duty)
     mcp = stream.mcp
-    if stream.duty is not None and stream.target is not None:
+    if stream.segments:
+        (start, _), *_, (end, heat) = stream.corners
+        mcp = heat / abs(end - start)
+    elif stream.duty is not None and stream.target is not None:
         mcp = stream.duty / abs(stream.target - first_supply(case, name))
     return Variable(f"{name}.mcp", units.CAPACITY_RATE, "parameter", 0, value=mcp)
 
@@ -71,6 +74,8 @@ def check_mixture(case: "Case", name: str) -> None:
 def medium_of(case: "Case", name: str) -> Medium:
     """The medium of a case's stream. Its enthalpy is for one unit of the stream's flow."""
     stream, made_of = case.streams[name], substance_of(case, name)
+    if stream.segments:
+        return Segmented(stream.corners)
     if made_of is None:
         return Isothermal() if stream.isothermal else ConstantHeat(1.0)
     mass = stream.mass_per_flow

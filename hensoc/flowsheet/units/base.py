@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from hensoc.case.quantities import Kind
+from hensoc.case.tables import Limit
 from hensoc.case.toml_input import TomlTable
 from hensoc.errors import InputError
 from hensoc.flowsheet.inlet import Inlet
@@ -126,6 +127,10 @@ class Unit(TomlTable):
     def running_cost(self, place: Place, solution: Solution) -> Floats | None:
         """For a year."""
         return None
+
+    def limits(self, place: Place) -> Iterator[tuple[str, Limit]]:
+        """The bounds on its variables that hold without being stated."""
+        yield from ()
 
     def faults(self, place: Place, solution: Solution) -> Mapping[int, str]:
         """The points at which it is in a state that cannot be, and why."""

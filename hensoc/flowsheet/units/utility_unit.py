@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Self
 
 import numpy as np
@@ -9,6 +10,7 @@ from pydantic import Field, model_validator
 
 from hensoc import units
 from hensoc.case.quantities import Kind, Name, Power
+from hensoc.case.tables import Limit
 from hensoc.case.toml_input import Number
 from hensoc.errors import InputError, suggest
 from hensoc.flowsheet.inlet import Inlet
@@ -23,9 +25,7 @@ from hensoc.numerics.arrays import Floats
 if TYPE_CHECKING:
     from hensoc.case.schema import Case
     from hensoc.flowsheet.holders import Holder
-
-_LEAST_COOLING = 1.0
-"""K. Flue gas is taken to cool by at least this, so that a furnace fed at its flame burns a finite amount."""
+    from hensoc.flowsheet.network import Network
 
 
 class UtilityUnit(Unit):
@@ -37,7 +37,7 @@ class UtilityUnit(Unit):
     price: Number | None = None
     """Per kW and year."""
     utility: Name | None = None
-    """The utility that it uses, whose price and supply temperature then apply."""
+    """The utility that it uses, whose price and temperatures then apply. A cooler may raise a hot one."""
     fired: Annotated[bool, Field(strict=True)] = False
     """A heater that burns the fuel of [economics]."""
     max_duty: Power | None = None
@@ -61,14 +61,16 @@ class UtilityUnit(Unit):
         """What a kW costs a year. With flue gas it is the least, and `running_cost` follows the stack."""
         if self.fired:
             return (case.economics and case.economics.price_of_heat) or 0.0
-        return case.utilities[self.utility].price_of_heat if self.utility else self.price or 0.0
+        if self.utility is None:
+            return self.price or 0.0
+        utility = case.utilities[self.utility]
+        raises = utility.raised and any(self is cooler for cooler in case.coolers.values())
+        return (utility.as_raised() if raises else utility).price_of_heat
 
     def check(self, place: Place) -> None:
         case, kind = place.network.case, "hot" if place.table == "heaters" else "cold"
-        if self.utility is not None and not (
-            self.utility in case.utilities and case.utilities[self.utility].kind == kind
-        ):
-            fitting = [name for name, utility in case.utilities.items() if utility.kind == kind]
+        fitting = [name for name, utility in case.utilities.items() if utility.kind == kind or utility.raised]
+        if self.utility is not None and self.utility not in fitting:
             raise place.error(
                 f"there is no {kind} utility '{self.utility}'. {suggest(self.utility, fitting)}", "utility"
             )
@@ -83,22 +85,24 @@ class UtilityUnit(Unit):
         yield Quantity(duty, lambda solution: without_trickle(solution.state[delivered]))
         yield temperature(place.variable("inlet"), place.passage.inlet)
         yield temperature(place.variable("outlet"), place.passage.outlet)
-        if gas := self._flue_gas(place):
+        if self._may_cross(place):
+            yield output(place.variable("temperature_cross"), units.DIFFERENCE, partial(self._temperature_cross, place))
+        if (gas := self.supplier(place)) and gas.ambient is not None:
             stack = place.variable("stack")
-            yield output(stack, units.TEMPERATURE, lambda solution: _stack(place, gas, solution))
+            yield output(stack, units.TEMPERATURE, partial(self.utility_outlet, place))
             yield output(place.variable("fuel"), units.POWER, lambda x: x[duty.name] * gas.fuel_per_heat(x[stack]))
         elif self.fired and (economics := place.network.case.economics):
             yield output(place.variable("fuel"), units.POWER, lambda x: x[duty.name] / economics.efficiency)
 
     def heating(self, place: Place, side: Kind) -> float:
-        return 1.0 if place.table == "heaters" else -1.0
+        return _sign(place)
 
     def capacity(self, place: Place, inlet: Inlet) -> Floats:
         """The largest duty: its stream cannot pass the utility's supply temperature."""
         capacity = np.full_like(inlet.flow, np.inf if self.max_duty is None else self.max_duty)
-        if self.utility is None:
+        if (utility := self.supplier(place)) is None:
             return capacity
-        reach = inlet.heat_to_reach(np.full_like(capacity, place.network.case.utilities[self.utility].supply))
+        reach = inlet.heat_to_reach(np.full_like(capacity, utility.supply))
         return np.clip(reach if place.table == "heaters" else -reach, 0, capacity)
 
     def steps(self, place: Place, mode: Mode, holder: "Holder | None") -> Iterator[Step]:
@@ -122,23 +126,72 @@ class UtilityUnit(Unit):
         yield Step((*network.inlet_keys(passage), *(holder.reads if holder else (wanted,))), (outlet, delivered), run)
 
     def running_cost(self, place: Place, solution: Solution) -> Floats:
-        if gas := self._flue_gas(place):
-            return gas.price * solution[place.variable("fuel")]
-        return self.price_of_heat(place.network.case) * solution[place.variable("duty")]
+        duty, utility = solution[place.variable("duty")], self.supplier(place)
+        if utility is None:
+            return self.price_of_heat(place.network.case) * duty
+        return utility.price * (duty if utility.ambient is None else solution[place.variable("fuel")])
 
-    def _flue_gas(self, place: Place) -> Utility | None:
-        utility = place.network.case.utilities.get(self.utility or "")
-        return utility if utility and utility.ambient is not None else None
+    def limits(self, place: Place) -> Iterator[tuple[str, Limit]]:
+        if self._may_cross(place):
+            yield place.variable("temperature_cross"), Limit(max=0.0)
+
+    def supplier(self, place: Place) -> Utility | None:
+        return place.network.case.utility_of(place.name)
+
+    def utility_outlet(self, place: Place, solution: Solution) -> Floats:
+        """Where its utility leaves, °C: as far as keeps the least approach, also where the stream's curve bends."""
+        case, utility = place.network.case, self.supplier(place)
+        assert utility is not None
+        inlet, duty = solution.inlet(place.passage), solution[place.variable("duty")]
+        approach, sign = case.least_approach(utility, case.streams[place.passage.stream]), _sign(place)
+        outlet = utility.outlet(inlet.temperature, approach)
+        for bend in inlet.medium.bends if utility.slides else ():
+            beyond = duty - sign * inlet.flow * (bend - inlet.enthalpy)
+            inside = (beyond > 0) & (beyond < duty)
+            passed = np.divide(beyond, duty, out=np.ones_like(beyond), where=inside)
+            there = utility.outlet(inlet.medium.temperature(np.array([bend])), approach, passed)
+            outlet = np.where(inside & (sign * there > sign * outlet), there, outlet)
+        return outlet
+
+    def utility_rate(self, place: Place, solution: Solution) -> Floats:
+        """The flow of a utility that changes its temperature, kW/K."""
+        utility = self.supplier(place)
+        assert utility is not None
+        return solution[place.variable("duty")] / np.abs(utility.supply - self.utility_outlet(place, solution))
+
+    def _may_cross(self, place: Place) -> bool:
+        """Whether its utility has a fixed return that the stream can pass on the way to its target."""
+        utility, end = self.supplier(place), place.network.case.streams[place.passage.stream].target
+        if utility is None or utility.slides or not utility.span:
+            return False
+        return end is None or _sign(place) * (end - utility.target) > 0
+
+    def _temperature_cross(self, place: Place, solution: Solution) -> Floats:
+        """By how much the stream enters beyond the utility's return. It falls to zero with the duty."""
+        utility, inlet = self.supplier(place), solution.inlet(place.passage)
+        assert utility is not None
+        change = solution[place.variable("duty")] / (inlet.flow * inlet.medium.per_kelvin)
+        return np.minimum(_sign(place) * (inlet.temperature - utility.target), change)
 
 
-def _stack(place: Place, gas: Utility, solution: Solution) -> Floats:
-    """The coldest stack at which the gas stays the least approach above the stream, where that starts to boil too."""
-    case, inlet, duty = place.network.case, solution.inlet(place.passage), solution[place.variable("duty")]
-    shares = (gas.dt_contribution, case.streams[place.passage.stream].dt_contribution)
-    room = gas.supply - sum((case.dtmin or 0.0) / 2 if share is None else share for share in shares)
-    cooling = np.minimum(gas.supply - gas.target, room - inlet.temperature)
-    for bend, boils in zip(inlet.medium.bends, inlet.medium.temperature(inlet.medium.bends), strict=True):
-        beyond = duty - inlet.flow * (bend - inlet.enthalpy)
-        inside = (beyond > 0) & (beyond < duty)
-        cooling = np.where(inside, np.minimum(cooling, (room - boils) * duty / np.where(inside, beyond, 1)), cooling)
-    return gas.supply - np.maximum(cooling, min(_LEAST_COOLING, gas.supply - gas.target))
+def utility_totals(network: "Network") -> Iterator[tuple[Quantity, Limit]]:
+    """For each utility with a largest duty or flow: what all its units take together, and the limit on that."""
+
+    def duty(users: list[Place], solution: Solution) -> Floats:
+        return np.sum([solution[place.variable("duty")] for place in users], axis=0)
+
+    def rate(users: list[Place], solution: Solution) -> Floats:
+        return np.sum([served[place.name].utility_rate(place, solution) for place in users], axis=0)
+
+    case, served = network.case, network.case.utility_units
+    for name, utility in case.utilities.items():
+        own = case.heaters if utility.kind == "hot" else case.coolers
+        users = [network.places[unit] for unit, table in own.items() if table.utility == name]
+        if users and utility.max_duty is not None:
+            yield output(f"{name}.total_duty", units.POWER, partial(duty, users)), Limit(max=utility.max_duty)
+        if users and utility.max_mcp is not None:
+            yield output(f"{name}.total_mcp", units.CAPACITY_RATE, partial(rate, users)), Limit(max=utility.max_mcp)
+
+
+def _sign(place: Place) -> float:
+    return 1.0 if place.table == "heaters" else -1.0
