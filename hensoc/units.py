@@ -124,6 +124,9 @@ _SPELLINGS = {
     "(kilooil_barrel/day)": "kbpd kbd kbpsd",
 }
 _PINT_NAME = {word.casefold(): name for name, words in _SPELLINGS.items() for word in words.split()}
+# What else shows that a cell is a unit: the rewritings' own words, the ambiguous ones, and those of other instruments.
+_OTHER_WORDS = {"degc", "degf", "degr", "k", "force_kilogram", "mm_water", "in_water", "mbtu", "mlb", "mbpd", "mt"}
+_OTHER_WORDS |= {"ton", "tons", "mtph", "nm", "rpm", "hz", "ppm", "kv", "ma", "scfh", "scfm", "mmscfd"}
 
 
 @cache
@@ -139,15 +142,12 @@ def _registry() -> Any:
     return registry
 
 
-def _parse_unit(text: str) -> tuple[Any, bool]:
-    """Pint's unit, and whether it is a pressure that counts from the atmosphere's."""
+def _spelled_out(text: str) -> tuple[str, bool]:
+    """The unit with one spelling for degrees, powers and products, and whether it is a gauge pressure."""
     unit = text[: _LONGEST_UNIT + 1].replace("º", "°").replace("˚", "°")
     unit = unicodedata.normalize("NFKC", unit).replace("−", "-").strip()
     if unit.casefold() in ("-", "fraction", "frac"):
         unit = ""
-    for ambiguous, advice in _AMBIGUOUS.items():
-        if re.search(ambiguous, unit):
-            raise InputError(f"'{text[:_LONGEST_UNIT]}' can be read in two ways: {advice}")
     if pressure := _GAUGE_OR_ABSOLUTE.fullmatch(unit):
         unit = "force_kilogram/cm^2" if pressure[1].casefold().startswith(("kg", "ksc")) else pressure[1]
     unit = re.sub(r"(?i)^b/d$", "bpd", unit)
@@ -156,6 +156,28 @@ def _parse_unit(text: str) -> tuple[Any, bool]:
     # Engineers write kJ/kg K for kJ/(kg K): all that follows a slash divides.
     if "(" not in unit and "/" in unit:
         unit = "/".join(f"({part.strip()})" for part in unit.split("/"))
+    return unit, bool(pressure and pressure[2])
+
+
+@lru_cache(maxsize=4096)
+def looks_like_unit(text: str) -> bool:
+    """Whether a text is made of the words that plants write in units. It may still be ambiguous.
+
+    >>> [looks_like_unit(text) for text in ("KLB/HR", "DEG_C", "Crude in", "12")]
+    [True, True, False, False]
+    """
+    unit = _spelled_out(text)[0]
+    words = [word.casefold() for word in _WORD.findall(unit)]
+    known = all(word in _PINT_NAME or word in _OTHER_WORDS for word in words)
+    return len(text) <= _LONGEST_UNIT and known and bool(words or "%" in unit) and bool(_PLAIN_UNIT.fullmatch(unit))
+
+
+def _parse_unit(text: str) -> tuple[Any, bool]:
+    """Pint's unit, and whether it is a pressure that counts from the atmosphere's."""
+    unit, is_gauge = _spelled_out(text)
+    for ambiguous, advice in _AMBIGUOUS.items():
+        if re.search(ambiguous, unicodedata.normalize("NFKC", text[: _LONGEST_UNIT + 1])):
+            raise InputError(f"'{text[:_LONGEST_UNIT]}' can be read in two ways: {advice}")
     unit = _WORD.sub(lambda word: _PINT_NAME.get(word[0].casefold(), word[0]), unit)
     unknown = InputError(f"'{text[:_LONGEST_UNIT]}' is not a unit that hensoc knows")
     if len(text) > _LONGEST_UNIT or not _PLAIN_UNIT.fullmatch(unit):
@@ -166,12 +188,16 @@ def _parse_unit(text: str) -> tuple[Any, bool]:
         registry.get_dimensionality(parsed)  # products with logarithmic units parse, but have none
     except Exception as error:  # pint's parser raises many unrelated kinds
         raise unknown from error
-    return parsed, bool(pressure and pressure[2])
+    return parsed, is_gauge
 
 
 @lru_cache(maxsize=1024)
-def conversion(unit: str, wanted: str, *, difference: bool = False) -> tuple[float, float]:
+def conversion(
+    unit: str, wanted: str, *, difference: bool = False, density: float | None = None
+) -> tuple[float, float]:
     """The factor and offset for which `value * factor + offset` turns `unit` into `wanted`.
+
+    A density, in kg/m³, converts between volume flows and mass flows.
 
     >>> [round(number, 4) for number in conversion("degF", TEMPERATURE)]
     [0.5556, -17.7778]
@@ -181,7 +207,14 @@ def conversion(unit: str, wanted: str, *, difference: bool = False) -> tuple[flo
     (source, from_gauge), (goal, to_gauge) = _parse_unit(unit), _parse_unit(wanted)
     mismatch = InputError(f"'{unit}' cannot be converted to {wanted or 'a plain number'}")
     if source.dimensionality != goal.dimensionality:
-        raise mismatch
+        volume, mass = (_parse_unit(flow)[0].dimensionality for flow in (VOLUME_FLOW, MASS_FLOW))
+        if (source.dimensionality, goal.dimensionality) not in ((volume, mass), (mass, volume)):
+            raise mismatch
+        if not density:
+            raise InputError(f"{mismatch} without the stream's density")
+        if source.dimensionality == mass:
+            return 1 / conversion(wanted, unit, density=density)[0], 0.0
+        return conversion(unit, "m3/s")[0] * density * conversion(MASS_FLOW, wanted)[0], 0.0
     quantity = _registry().Quantity
     try:
         # A power of two as the probe keeps the factor free of the offset's rounding.
@@ -194,16 +227,16 @@ def conversion(unit: str, wanted: str, *, difference: bool = False) -> tuple[flo
     return factor, 0.0 if difference or wanted == DIFFERENCE else offset
 
 
-def converts(unit: str, wanted: str) -> bool:
+def converts(unit: str, wanted: str, density: float | None = None) -> bool:
     """Whether `unit` is a known unit of the same kind as `wanted`."""
     try:
-        conversion(unit, wanted)
+        conversion(unit, wanted, density=density)
     except InputError:
         return False
     return True
 
 
-def parse_quantity(text: str, wanted: str, *, difference: bool = False) -> float:
+def parse_quantity(text: str, wanted: str, *, difference: bool = False, density: float | None = None) -> float:
     """A number with an optional unit, in the wanted unit.
 
     >>> round(parse_quantity("3600 kJ/h/K", CAPACITY_RATE), 9)
@@ -220,7 +253,7 @@ def parse_quantity(text: str, wanted: str, *, difference: bool = False) -> float
         value = float(number.replace(",", "."))
     except ValueError:
         raise InputError(f"'{number}' is not a number: use one decimal point and no thousands marks") from None
-    factor, offset = conversion(unit, wanted, difference=difference) if unit else (1.0, 0.0)
+    factor, offset = conversion(unit, wanted, difference=difference, density=density) if unit else (1.0, 0.0)
     if not math.isfinite(value * factor):
         raise InputError(f"'{text[:60]}' is too large a number")
     return value * factor + offset

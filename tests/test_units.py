@@ -119,3 +119,11 @@ def test_a_broken_unit_library_does_not_pass_for_bad_input(monkeypatch):
     monkeypatch.setattr(units, "_registry", broken)
     with pytest.raises(TypeError):
         units.conversion("hW", units.POWER)
+
+
+def test_a_density_converts_between_volume_and_mass():
+    barrel = 0.158987294928  # m³
+    assert units.parse_quantity("86400 BPD", units.MASS_FLOW, density=850) == pytest.approx(850 * barrel)
+    assert units.parse_quantity("180 T/H", units.VOLUME_FLOW, density=800) == pytest.approx(225)
+    with pytest.raises(InputError, match="without the stream's density"):
+        units.parse_quantity("10 GPM", units.MASS_FLOW)

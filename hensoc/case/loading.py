@@ -126,8 +126,10 @@ def _in_own_units(data: Mapping[str, Any], case: Case, variables: Mapping[str, V
             unit = _known(case, variables, variable, place).unit
         if place[-1] in ("noise", "bias") and value.rstrip().endswith("%") and unit not in ("", "%"):
             return value  # a share of the reading
+        difference = place[-1] in _DIFFERENCES or variable.endswith("pressure_drop")
+        density = variables[variable].density if variable in variables else None
         try:
-            return to_number(value, unit, difference=place[-1] in _DIFFERENCES or variable.endswith("pressure_drop"))
+            return to_number(value, unit, difference=difference, density=density)
         except InputError as error:
             raise case.error(place, f"{error}.") from None
 
@@ -200,6 +202,6 @@ def check_variables(case: Case, variables: Mapping[str, Variable]) -> None:
         variable = _known(case, variables, sensor.of or name, ("measurements", name, "of"))
         if sensor.unit is not None:
             try:
-                conversion(sensor.unit, variable.unit)
+                conversion(sensor.unit, variable.unit, density=variable.density)
             except InputError as error:
-                raise case.error(("measurements", name, "unit"), f"{error}, the unit of {variable.name}.") from None
+                raise case.error(("measurements", name, "unit"), f"{error}. It reads {variable.name}.") from None

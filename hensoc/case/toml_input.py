@@ -40,10 +40,10 @@ class TomlTable(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
 
 
-def to_number(value: object, unit: str, *, difference: bool = False) -> float:
+def to_number(value: object, unit: str, *, difference: bool = False, density: float | None = None) -> float:
     """A TOML number, or a string with its unit, in `unit`."""
     if isinstance(value, str):
-        value = parse_quantity(value, unit, difference=difference)
+        value = parse_quantity(value, unit, difference=difference, density=density)
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise InputError(f"must be a number{f' in {unit}, or a string with its unit' if unit else ''}")
     if not abs(value) <= MAX_MAGNITUDE:

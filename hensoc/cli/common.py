@@ -129,7 +129,8 @@ def parse_settings(settings: Sequence[str] | None, description: "Description", p
         if name not in description.variables:
             raise InputError(f"--set {setting}: {unknown_variable(name, description.variables)}")
         try:
-            values[name] = parse_quantity(text, description.variables[name].unit)
+            variable = description.variables[name]
+            values[name] = parse_quantity(text, variable.unit, density=variable.density)
         except InputError as error:
             raise InputError(f"--set {setting}: {error}.") from None
     return values

@@ -102,7 +102,9 @@ class Network:
 
     def mass_flow(self, name: str, port: int) -> Quantity:
         """The kg/s at a port of a stream that has a mass flow."""
-        return _scaled_flow(name, units.MASS_FLOW, port, self.mass_per_flow(self.topology.ports[port].stream) or 0.0)
+        stream = self.topology.ports[port].stream
+        density = self.case.streams[stream].standard_density
+        return _scaled_flow(name, units.MASS_FLOW, port, self.mass_per_flow(stream) or 0.0, density)
 
     def flows(self, owner: str, port: int) -> Iterator[Quantity]:
         """The flow at a port, in each way in which its stream can be metered."""
@@ -110,7 +112,7 @@ class Network:
         if (mass := self.mass_per_flow(name)) is not None:
             yield self.mass_flow(f"{owner}.mass_flow", port)
             if density := stream.standard_density:
-                yield _scaled_flow(f"{owner}.volume_flow", units.VOLUME_FLOW, port, 3600 * mass / density)
+                yield _scaled_flow(f"{owner}.volume_flow", units.VOLUME_FLOW, port, 3600 * mass / density, density)
         elif not stream.isothermal:
             yield _scaled_flow(f"{owner}.mcp", units.CAPACITY_RATE, port, 1.0)
 
@@ -142,9 +144,9 @@ class Network:
         return variables
 
 
-def _scaled_flow(name: str, unit: str, port: int, factor: float) -> Quantity:
+def _scaled_flow(name: str, unit: str, port: int, factor: float, density: float | None = None) -> Quantity:
     def read(solution: Solution) -> Floats:
         amount = without_trickle(solution.state[flow(port)])
         return amount if factor == 1 else factor * amount
 
-    return output(name, unit, read)
+    return Quantity(Variable(name, unit, "output", density=density), read)

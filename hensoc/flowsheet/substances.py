@@ -24,10 +24,11 @@ def flow_of(case: "Case", name: str) -> Variable:
         by_mass = mass_per_flow(case, name) is not None
         quantity, unit = ("mass_flow", units.MASS_FLOW) if by_mass else ("mcp", units.CAPACITY_RATE)
         return Variable(f"{name}.{quantity}", unit, "output")
-    if stream.volume_flow is not None:
-        return Variable(f"{name}.volume_flow", units.VOLUME_FLOW, "parameter", 0, value=stream.volume_flow)
+    density = stream.standard_density
+    if (volume := stream.volume_flow) is not None:
+        return Variable(f"{name}.volume_flow", units.VOLUME_FLOW, "parameter", 0, value=volume, density=density)
     if stream.mass_flow is not None:
-        return Variable(f"{name}.mass_flow", units.MASS_FLOW, "parameter", 0, value=stream.mass_flow)
+        return Variable(f"{name}.mass_flow", units.MASS_FLOW, "parameter", 0, value=stream.mass_flow, density=density)
     if stream.isothermal:
         return Variable(f"{name}.duty", units.POWER, "parameter", 0, value=stream.duty)
     mcp = stream.mcp

@@ -25,6 +25,8 @@ class Variable:
     """For a handle without two finite bounds: the size of its useful range."""
     same_as: str | None = None
     """An earlier variable that always has the same value, so that a sensor on either reads both."""
+    density: float | None = None
+    """For a flow: its stream's kg/m³, so that it may be given by volume or by mass."""
 
 
 def unknown_variable(name: str, variables: Mapping[str, Variable]) -> str:

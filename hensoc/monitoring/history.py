@@ -37,6 +37,12 @@ class Tag:
     """A value at which a loop holds it, so that resting there is no sign of a frozen sensor."""
     optional: bool = False
     """The case does not list it, so it is used if the table has it and not missed otherwise."""
+    plant_unit: str | None = None
+    """The unit of its readings where the table states none."""
+    density: float | None = None
+    """kg/m³, for a flow that is metered by volume."""
+    nominal: float | None = None
+    """The case's own value. Readings far from it are likely in another unit."""
 
     @property
     def is_fraction(self) -> bool:
@@ -63,6 +69,8 @@ class History:
     times: Times | None = None
     notes: list[str] = field(default_factory=list)
     left_out: list[LeftOut] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    """Doubts about how the table was read, which bear on every result."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -129,10 +137,12 @@ def read_history(
     return history
 
 
-def variable_tag(name: str, variable: Variable, noise: float = 0.0) -> Tag:
+def variable_tag(name: str, variable: Variable, noise: float = 0.0, plant_unit: str | None = None) -> Tag:
     # A split's fixed branch is no handle, but it too is set by hand.
     rests = variable.role == "handle" or variable.upper == 1
-    return Tag(name, variable.name, variable.unit, noise, variable.lower, variable.upper, rests)
+    tag = Tag(name, variable.name, variable.unit, noise, variable.lower, variable.upper, rests)
+    nominal = variable.value if variable.role == "parameter" else None
+    return replace(tag, plant_unit=plant_unit, density=variable.density, nominal=nominal)
 
 
 def with_variables(listed: Sequence[Tag], others: Iterable[Tag]) -> list[Tag]:
