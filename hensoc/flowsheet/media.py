@@ -11,6 +11,9 @@ import numpy as np
 from hensoc.flowsheet.fluids import FluidTable
 from hensoc.numerics.arrays import Floats
 
+_LIQUID_SPAN = 3.0
+"""No liquid's specific heat varies by more than this factor, so a table that does has a change of phase in it."""
+
 
 class Medium(ABC):
     per_kelvin: float
@@ -94,6 +97,10 @@ class VaryingHeat(Medium):
         self._segments = np.stack([self._knots[start], self._values[start], self._knot_enthalpies[start], slopes])
         self.per_kelvin = float(self._values.mean())
 
+    @property
+    def zoned(self) -> bool:
+        return bool(self._values.max() > _LIQUID_SPAN * self._values.min())
+
     def _segment(self, ends: Floats, at: Floats) -> Floats:
         """Each point's segment; only one, which is far quicker, where all points share it."""
         low, high = np.minimum.reduce(at, None, initial=np.inf), np.maximum.reduce(at, None, initial=-np.inf)
@@ -144,6 +151,8 @@ class Tabulated(Medium):
 
 class Fluid(Tabulated):
     """A real fluid at one pressure. Beyond its table it continues straight, which only trial states may rely on."""
+
+    zoned = True
 
     def __init__(self, table: FluidTable, supply: float, state: str) -> None:
         temperatures, enthalpies = table.temperatures, table.enthalpies

@@ -7,7 +7,7 @@ import numpy as np
 from hensoc.flowsheet.inlet import Inlet
 from hensoc.flowsheet.media import Isothermal
 from hensoc.flowsheet.physics import Arrangement, conductance, transfer_units
-from hensoc.flowsheet.zones import changes_phase, zoned_duty
+from hensoc.flowsheet.zones import changes_phase, weight_of_integration, zoned_duty
 from hensoc.numerics.arrays import Floats
 from hensoc.numerics.roots import find_roots
 
@@ -15,17 +15,21 @@ from hensoc.numerics.roots import find_roots
 def exchanger_duty(exchanger: Arrangement, hot: Inlet, cold: Inlet, ua: Floats) -> Floats:
     """Q = ε Cmin (Th − Tc) in kW, with each side's mean capacity rate. Negative when the hot inlet is the colder.
 
-    Where a real fluid may boil or condense, the exchanger is divided into zones.
+    Where a real fluid may boil or condense, the exchanger is divided into zones. Where the curves of temperature
+    against heat bow too far for straight lines, it is integrated along them.
     """
-    if len(hot.medium.bends) or len(cold.medium.bends):
-        zoned = changes_phase(hot, cold, most_duty(hot, cold))
-        if zoned.any():
-            duty, ua = np.empty(zoned.shape), np.broadcast_to(ua, zoned.shape)
-            for points, method in ((zoned, zoned_duty), (~zoned, _mean_rate_duty)):
-                if points.any():
-                    duty[points] = method(exchanger, hot.only(points), cold.only(points), ua[points])
-            return duty
-    return _mean_rate_duty(exchanger, hot, cold, ua)
+    if not (hot.medium.zoned or cold.medium.zoned):
+        return _mean_rate_duty(exchanger, hot, cold, ua)
+    zoned = changes_phase(hot, cold, most_duty(hot, cold))
+    duty, ua = np.empty(zoned.shape), np.broadcast_to(ua, zoned.shape)
+    for points, method in ((zoned, zoned_duty), (~zoned, _mean_rate_duty)):
+        if points.any():
+            duty[points] = method(exchanger, hot.only(points), cold.only(points), ua[points])
+    weight = weight_of_integration(exchanger, hot, cold, duty)
+    if (bowed := weight > 0).any():
+        integrated = zoned_duty(exchanger, hot.only(bowed), cold.only(bowed), ua[bowed], integrate=True)
+        duty[bowed] += weight[bowed] * (integrated - duty[bowed])
+    return duty
 
 
 def _mean_rate_duty(exchanger: Arrangement, hot: Inlet, cold: Inlet, ua: Floats) -> Floats:

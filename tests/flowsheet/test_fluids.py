@@ -182,3 +182,53 @@ def test_a_stream_that_leaves_its_data_fails_only_that_point():
 def test_doubtful_fluids_are_refused(hot, cold, message):
     with pytest.raises(InputError, match=message):
         pair(hot, cold)
+
+
+def integrated_duty(hot, cold, ua):
+    """Counter flow along CoolProp's own curves, and a function for the least gap at a duty."""
+    curves = []
+    for stream in (hot, cold):
+        ends = (enthalpy(stream, x["supply"]) - enthalpy(stream, stream["supply"]) for x in (cold, hot))
+        heats = stream["mass_flow"] * np.linspace(*ends, 400)
+        curves.append((heats, profile(stream, heats)))
+
+    def gaps(duty):
+        heat = duty * np.linspace(0, 1, 4001)
+        return np.interp(-heat, *curves[0]) - np.interp(duty - heat, *curves[1])
+
+    def excess(duty):
+        return np.trapezoid(1 / gaps(duty), dx=duty / 4000) - ua if gaps(duty).min() > 0 else 1e9
+
+    return brentq(excess, 1e-6, min(-curves[0][0][0], curves[1][0][-1])), lambda duty: gaps(duty).min()
+
+
+def test_carbon_dioxide_just_below_its_critical_pressure():
+    gas, water = fluid("CO2", 73, 110, 1), fluid("Water", 3, 20, 0.8)
+    assert pair(gas, water, ua=30).solve({})[0]["E.duty"][0] == pytest.approx(172.2, abs=0.1)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_no_cross_and_the_integrated_duty_on_both_sides_of_the_critical_point(seed):
+    rng = np.random.default_rng(seed)
+    name = ("CO2", "Water", "Propane")[seed % 3]
+    pressure = PropsSI("pcrit", name) / 1e5 * (rng.uniform(0.7, 0.99), rng.uniform(1.01, 1.4))[seed // 3 % 2]
+    critical = PropsSI("Tcrit", name) - 273.15
+    warm, cool = critical + rng.uniform(20, 80), max(critical - rng.uniform(20, 90), 5)
+    if seed < 6:
+        hot, cold = fluid(name, pressure, warm, 1), fluid("Nitrogen", 20, cool, rng.uniform(2, 14))
+    else:
+        hot, cold = fluid("Nitrogen", 20, warm, rng.uniform(2, 14)), fluid(name, pressure, cool, 1)
+    sizes = [2, 10, 40, 300]
+    for ua, duty in zip(sizes, pair(hot, cold).solve({"E.ua": sizes})[0]["E.duty"], strict=True):
+        expected, least_gap = integrated_duty(hot, cold, ua)
+        assert duty == pytest.approx(expected, rel=0.005)
+        assert least_gap(duty) > -0.01
+
+
+def test_a_table_with_a_hump_does_not_cross():
+    """The hump holds 950 kJ/kg between 90 and 110 °C, so the water can pass the gas nowhere near there."""
+    gas = {"supply": 200, "mass_flow": 1, "specific_heat": [[90, 2], [100, 97], [110, 2]]}
+    duty = pair(gas, {"supply": 20, "mcp": 7}, ua=1e5).solve({})[0]["E.duty"][0]
+    celsius = np.linspace(20, 200, 180_001)
+    given = np.cumsum(np.interp(celsius, [90, 100, 110], [2, 97, 2])[::-1])[::-1] / 1000
+    assert duty == pytest.approx((given + 7 * (celsius - 20)).min(), rel=1e-4)
