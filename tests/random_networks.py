@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hensoc.case.loading import case_from_data
+from hensoc.case.loading import case_data, case_from_data
 
 
 def random_case(seed, exchangers=6, *, splits=True, bypasses=True, targets=True, varying=False, flows=("counter",)):
@@ -54,3 +54,35 @@ def random_case(seed, exchangers=6, *, splits=True, bypasses=True, targets=True,
             }
         data["streams"][name] = stream
     return case_from_data(data if targets else data | {"maximize": "C1.outlet"})
+
+
+def random_train(seed, exchangers=6):
+    """A random case with all that a crude train has: films, losses, drops, drums, a pumparound and a mixed stream."""
+    rng = np.random.default_rng(seed)
+    data = case_data(random_case(seed, exchangers, flows=("counter", "shell", "parallel")))
+    streams = data["streams"]
+    data |= {"desalters": {}, "flashes": {}, "disturbances": {}, "economics": {"fuel_price": 8, "efficiency": 0.9}}
+    heat = streams["H1"]["mcp"] * (streams["H1"]["supply"] - streams["H1"].pop("target")) / 2
+    for name, stream in streams.items():
+        flow = stream.pop("mcp") / 2.4
+        size = {"mass_flow": flow} if rng.random() < 0.5 else {"volume_flow": flow * 4.2}
+        stream |= size | {"api": rng.uniform(15, 50)}
+        ((key, value),) = size.items()
+        data["disturbances"][f"{name}.{key}"] = [0.7 * value, 1.2 * value]
+    for exchanger in data["exchangers"].values():
+        exchanger["films"] = {"hot": rng.uniform(0.1, 0.45), "cold": rng.uniform(0.1, 0.45)}
+        exchanger["pressure_drop"] = {"cold": rng.uniform(0.2, 1)}
+        if rng.random() < 0.4:
+            exchanger["heat_loss"] = rng.uniform(0, 0.05)
+    pumparound, paths = streams["H1"], [stream["path"] for name, stream in streams.items() if name != "H1"]
+    for path in paths:
+        paths += [x for unit in path if unit[0] == "S" for x in data["splits"][unit]["branches"].values()]
+    for index, path in enumerate(paths):
+        table, unit = ("flashes", {"vapour": rng.uniform(0.02, 0.3)}) if index % 2 == 0 else ("desalters", {})
+        data[table][f"D{index}"] = unit | {"drop": rng.uniform(0, 6)}
+        path.insert(int(rng.integers(0, len(path))), f"D{index}")
+    pumparound["removes"] = heat
+    sources = [name for name in streams if name[0] == "C"][:2]
+    streams["mixed"] = {"kind": "cold", "from": sources, "api": 30, "target": 330, "path": ["furnace"]}
+    data["heaters"]["furnace"] = {"fired": True}
+    return case_from_data(data)

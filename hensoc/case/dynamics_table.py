@@ -85,7 +85,7 @@ class DynamicsTable(TomlTable):
     """The time between two actions of the PI loops, s."""
     exchangers: dict[Name, ExchangerHoldUp] = Field(default_factory=dict)
     residences: dict[Name, Seconds] = Field(default_factory=dict)
-    """Heater or cooler → its own residence time, s."""
+    """Heater, cooler, desalter or flash → its own residence time, s."""
     lags: Annotated[dict[Name, Lag], DOTTED] = Field(default_factory=dict)
     """Variable → the time constant of its valve or its sensor, s."""
     loops: dict[Name, LoopSettings] = Field(default_factory=dict)

@@ -12,16 +12,18 @@ import numpy as np
 from hensoc.case.quantities import Flow
 from hensoc.dynamics.cells import cell_conductances
 from hensoc.dynamics.holdups import HoldUps, settings_of
+from hensoc.dynamics.instant import Instant
 from hensoc.flowsheet.inlet import Inlet
 from hensoc.flowsheet.media import Isothermal
 from hensoc.flowsheet.physics import conductance
 from hensoc.flowsheet.solver import Flowsheet
-from hensoc.flowsheet.substances import flow_of
+from hensoc.flowsheet.state import Mode
 from hensoc.flowsheet.transfer import exchanger_duty
 from hensoc.numerics.arrays import Floats, Indices
 
 _TRICKLE = 1e-9  # of the design flow, through whatever is shut
 _PROBE = 1e-4  # K
+_NONE = np.empty(0)
 
 
 class DynamicBalances:
@@ -32,8 +34,11 @@ class DynamicBalances:
         case, topology = simulator.case, simulator.topology
         self._cells, self._pipe_rate = settings_of(case).cells, 1 / settings_of(case).pipe_lag
         self._column = {name: column for column, name in enumerate(simulator.variables)}
+        self.instant = Instant(simulator)
+        self.conductances = self.instant.conductances()
         self._number_ports()
         self._number_cells()
+        self._number_followers()
 
         units = [topology.utility_units[name] for name in case.utility_units]
         self.unit_inlets = self.ports[[passage.inlet for passage in units]]
@@ -45,7 +50,8 @@ class DynamicBalances:
         branches = [(split, *branch) for split, each in topology.branches.items() for branch in each.items()]
         self._fractions = self.columns([f"{split}.{branch}" for split, branch, _ in branches])
         mixers = self.ports[[topology.splits[split].outlet for split, _, _ in branches]]
-        branch_ends = self.ports[[passage.outlet for _, _, passage in branches]]
+        self._branch_pipes = _indices([(way.inlet, way.outlet) for _, _, way in branches]).reshape(-1, 2).T
+        branch_ends, followers = self.ports[self._branch_pipes[1]], self._followers[self._follower_of]
 
         cells, walls = self._side_cells, np.broadcast_to(self._wall_cells, self._side_cells.shape)
         before, outlets = self._upstream, self.outlets
@@ -54,6 +60,7 @@ class DynamicBalances:
             *((outlets, self.inlets), (outlets, self._last), (outlets, outlets)),
             *((mixers, branch_ends), (mixers, mixers)),
             *((self._unit_outlets, self.unit_inlets), (self._unit_outlets, self._unit_outlets)),
+            *((followers, self.ports[self._leaders]), (followers, followers)),
         ]
         self.rows, self.entry_columns = (np.concatenate([pair[end].ravel() for pair in pairs]) for end in (0, 1))
 
@@ -66,14 +73,10 @@ class DynamicBalances:
         """The state of each port. A branch starts with that of its split's inlet."""
         for split, branches in topology.branches.items():
             self.ports[[branch.inlet for branch in branches.values()]] = self.ports[topology.splits[split].inlet]
-        self._feeds = _indices([topology.streams[name].inlet for name in case.streams])
+        self._fed = np.array([not stream.sources for stream in case.streams.values()])
+        self._feeds = _indices([topology.streams[name].inlet for name in case.streams])[self._fed]
         self._supplies = self.columns([f"{name}.supply" for name in case.streams])
         self._per_kelvin = np.array([media[port.stream].per_kelvin for port in topology.ports])
-        depth = 1 + max(len(port.branches) for port in topology.ports)
-        self._flow_factors = np.full((len(topology.ports), depth), len(self._column) + 1)
-        for row, port in zip(self._flow_factors, topology.ports, strict=True):
-            names = [flow_of(case, port.stream).name, *(f"{s}.{b}" for s, b in port.branches)]
-            row[: len(names)] = self.columns(names)
 
     def _number_cells(self) -> None:
         case, topology, media = self._simulator.case, self._simulator.topology, self._simulator.media
@@ -90,7 +93,7 @@ class DynamicBalances:
         self._parallel = np.array([table.flow == "parallel" for table in case.exchangers.values()], dtype=bool)
         for array in (self._side_cells, self._upstream):
             array[1, ~self._parallel] = array[1, ~self._parallel, ::-1]
-        self._uas = self.columns([f"{name}.ua" for name in case.exchangers])
+        self._losses = np.full(count, len(self._column))
         self._bypasses = np.full((2, count), len(self._column))
         arrangements: dict[tuple[Flow, int], list[int]] = defaultdict(list)
         self._changing_phase: dict[int, tuple[str, Floats, tuple[float, ...]]] = {}
@@ -98,8 +101,10 @@ class DynamicBalances:
             arrangements[table.flow, table.shells].append(index)
             if table.bypass:
                 self._bypasses[int(table.bypass == "cold"), index] = self._column[f"{name}.bypass"]
+            if table.heat_loss is not None:
+                self._losses[index] = self._column[f"{name}.heat_loss"]
             both = [media[way.stream] for way in topology.exchangers[name].values()]
-            if any(isinstance(medium, Isothermal) or len(medium.bends) for medium in both):
+            if any(isinstance(medium, Isothermal) or medium.zoned for medium in both):
                 self._changing_phase[index] = (name, np.full(7, np.nan), ())
         self._arrangements = [(*key, _indices(members)) for key, members in arrangements.items()]
 
@@ -114,11 +119,28 @@ class DynamicBalances:
             if not media[name].constant or isinstance(media[name], Isothermal)
         ]
 
+    def _number_followers(self) -> None:
+        """A follower is a port that lags the value which the flowsheet gives it from the ports that lead to it."""
+        simulator, topology = self._simulator, self._simulator.topology
+        places = [simulator.places[name] for name in self._held.inline_units]
+        mixtures = [feed for feed in simulator.feeds.values() if feed.stream.sources]
+        self._steady_steps = [step for place in places for step in place.unit.steps(place, Mode(), None)]
+        self._steady_steps += [step for feed in mixtures for step in feed.steps(held=False)]
+        self._followers = _indices([x.passage.outlet for x in places] + [x.passage.inlet for x in mixtures])
+        leaders = [[place.passage.inlet] for place in places]
+        leaders += [[topology.streams[name].outlet for name in feed.stream.sources] for feed in mixtures]
+        self._leaders = _indices([port for ports in leaders for port in ports])
+        self._follower_of = _indices([index for index, ports in enumerate(leaders) for _ in ports])
+        self._follower_holds = np.array([*self._held.inline_units.values()])
+
     def filled(self, inputs: Floats) -> Floats:
         """A first guess of the state: every port at its stream's supply, and every cell at its inlet."""
         state = np.zeros(self.size)
         self.feed(state, inputs)
         topology = self._simulator.topology
+        for feed in self._simulator.feeds.values():
+            if feed.stream.sources:
+                state[feed.passage.inlet] = state[topology.streams[feed.stream.sources[0]].inlet]
         state[: len(topology.ports)] = state[[topology.streams[port.stream].inlet for port in topology.ports]]
         state[self._side_cells] = state[self.inlets][..., None]
         state[self._wall_cells] = self.temperatures(state, inputs)[0][self.inlets].mean(axis=0)[:, None]
@@ -132,7 +154,7 @@ class DynamicBalances:
                 supplies[index] = (self._simulator.case.streams[name].side == "hot") / medium.per_kelvin
             else:
                 supplies[index] = medium.enthalpy(supplies[index : index + 1])[0] / medium.per_kelvin
-        state[self._feeds] = supplies
+        state[self._feeds] = supplies[self._fed]
 
     def temperatures(self, state: Floats, inputs: Floats) -> tuple[Floats, Floats]:
         """The temperature, and its slope by the state, of each port and each side's last cell."""
@@ -147,15 +169,20 @@ class DynamicBalances:
 
     def rates(self, inputs: Floats) -> Floats:
         """[port]: the flow times the typical specific heat, kW/K."""
-        rates = inputs[self._flow_factors].prod(axis=1) * self._per_kelvin
-        return np.maximum(rates, _TRICKLE * self._held.design_rates)
+        self.instant.inputs[:] = inputs[:-2]
+        return np.maximum(self.instant.flows() * self._per_kelvin, _TRICKLE * self._held.design_rates)
+
+    def show(self, state: Floats) -> None:
+        """Give `instant` the ports' enthalpies."""
+        self.instant.enthalpies[:] = state[self.ports] * self._per_kelvin
 
     def coefficients(self, state: Floats, inputs: Floats) -> tuple[Floats, Floats]:
         """The entries of A at `rows` and `entry_columns`, and b."""
         held, rates = self._held, self.rates(inputs)
         temperatures, slopes = self.temperatures(state, inputs)
-        bypasses, ua = inputs[self._bypasses], inputs[self._uas]
+        bypasses, ua = inputs[self._bypasses], self.conductances()
         flows = rates[self.side_pipes] * np.maximum(1 - bypasses, _TRICKLE)
+        flows[0] *= 1 - inputs[self._losses]
         slope = mean_slopes(state, temperatures, slopes, self.inlets, self._last)
         means = flows / np.maximum(slope, 1e-30)
         transfer = np.empty(len(ua))
@@ -177,16 +204,30 @@ class DynamicBalances:
         each_cell[3] = direct * slope[::-1] * fluid
         each_cell[4] = film * slope * metal
         each_cell[5] = -film * metal
-        fractions, bypasses = inputs[self._fractions], bypasses.ravel()
+        starts, ends = self.instant.flows()[self._branch_pipes]
+        fractions, bypasses = inputs[self._fractions] * ends / starts, bypasses.ravel()
         pipes = np.concatenate([bypasses, 1 - bypasses, -np.ones(bypasses.size), fractions, -fractions])
         through = rates[self._unit_pipes] / held.utility_units
-        entries = np.concatenate([each_cell.repeat(self._cells), pipes * self._pipe_rate, through, -through])
-
         constant = np.zeros(self.size)
+        leading = self._follow(state, rates, constant) if self._steady_steps else _NONE
+        each_pipe = (pipes * self._pipe_rate, through, -through, leading, -leading)
+        entries = np.concatenate([each_cell.repeat(self._cells), *each_pipe])
         constant[self._side_cells] = (-(film * offset + direct * (offset - offset[::-1])) * fluid)[..., None]
         constant[self._wall_cells] = (film * offset.sum(axis=0) * metal)[:, None]
         constant[self._unit_outlets] = self._unit_signs * inputs[self.duties] / held.utility_units
         return entries, constant
+
+    def _follow(self, state: Floats, rates: Floats, constant: Floats) -> Floats:
+        """Each leader's entry. What the flowsheet adds to the leaders' mean, such as a drop, goes into `constant`."""
+        self.show(state)
+        steady = self.instant.outcome(self._steady_steps, self._followers.tolist()) / self._per_kelvin[self._followers]
+        inflows = np.bincount(self._follower_of, rates[self._leaders])
+        shares = rates[self._leaders] / inflows[self._follower_of]
+        speeds = np.full(len(inflows), self._pipe_rate)
+        speeds[: len(self._follower_holds)] = inflows[: len(self._follower_holds)] / self._follower_holds
+        mean = np.bincount(self._follower_of, shares * state[self.ports[self._leaders]])
+        constant[self._followers] = speeds * (steady - mean)
+        return speeds[self._follower_of] * shares
 
     def _by_steady_duty(
         self, index: int, flows: Floats, states: Floats, temperatures: Floats, ua: float
@@ -219,5 +260,5 @@ def mean_slopes(state: Floats, temperatures: Floats, slopes: Floats, start: Indi
     return np.divide(rise, change, out=slopes[start], where=np.abs(change) > _PROBE)
 
 
-def _indices(numbers: list[int]) -> Indices:
+def _indices(numbers: list[int] | list[tuple[int, int]]) -> Indices:
     return np.array(numbers, dtype=np.intp)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from hensoc.case.dynamics_table import DynamicsTable, ExchangerHoldUp
 from hensoc.case.schema import Case
 from hensoc.errors import suggest
 from hensoc.flowsheet.solver import Flowsheet
-from hensoc.flowsheet.substances import flow_of
+from hensoc.flowsheet.state import flow
 from hensoc.flowsheet.variables import unknown_variable
 from hensoc.numerics.arrays import Floats
 
@@ -26,6 +27,7 @@ class HoldUps:
     """[side, exchanger]"""
     walls: Floats
     utility_units: Floats
+    inline_units: dict[str, float]
     lags: Floats
     """[variable]: of a handle's valve, or of the sensor on any other variable, s."""
 
@@ -37,7 +39,7 @@ def settings_of(case: Case) -> DynamicsTable:
 def hold_ups(simulator: Flowsheet) -> HoldUps:
     case, topology, table = simulator.case, simulator.topology, settings_of(simulator.case)
     _check(simulator, table)
-    rates = np.array([_design_rate(simulator, port) for port in range(len(topology.ports))])
+    rates = _design_rates(simulator)
     sides, walls = np.empty((2, len(case.exchangers))), np.empty(len(case.exchangers))
     for column, name in enumerate(case.exchangers):
         own = table.exchangers.get(name, ExchangerHoldUp())
@@ -45,35 +47,41 @@ def hold_ups(simulator: Flowsheet) -> HoldUps:
             row = int(side == "cold")
             sides[row, column] = (getattr(own, f"{side}_residence") or table.residence) * rates[passage.inlet]
             if mass := getattr(own, f"{side}_mass"):
-                if case.streams[passage.stream].mass_flow is None:
+                if not (mass_per_flow := simulator.mass_per_flow(passage.stream)):
                     message = f"{passage.stream} has no mass flow to go with it. Give {side}_residence instead."
                     raise case.error(("dynamics", "exchangers", name, f"{side}_mass"), message)
-                sides[row, column] = mass * simulator.media[passage.stream].per_kelvin
+                sides[row, column] = mass / mass_per_flow * simulator.media[passage.stream].per_kelvin
         # A huge UA stands for a pinched exchanger, and none for one out of service. Neither tells the metal's weight.
         least_rate = min(rates[passage.inlet] for passage in topology.exchangers[name].values())
         ua = np.clip(simulator.variables[f"{name}.ua"].value or 0.0, 0.01 * least_rate, 20 * least_rate)
         walls[column] = own.wall_capacity or table.wall_time * ua
-    utility_units = [
-        table.residences.get(name, table.residence) * rates[topology.utility_units[name].inlet]
-        for name in case.utility_units
-    ]
+    vessels = {
+        name: table.residences.get(name, table.residence) * rates[simulator.places[name].passage.inlet]
+        for name in _vessels(simulator)
+    }
+    utility_units = [vessels.pop(name) for name in case.utility_units]
     lags = [
         table.lags.get(name, table.valve_lag if variable.role == "handle" else table.sensor_lag)
         for name, variable in simulator.variables.items()
     ]
-    return HoldUps(rates, sides, walls, np.array(utility_units), np.array(lags))
+    return HoldUps(rates, sides, walls, np.array(utility_units), vessels, np.array(lags))
 
 
-def _design_rate(simulator: Flowsheet, port: int) -> float:
+def _vessels(simulator: Flowsheet) -> list[str]:
+    return [*simulator.case.utility_units, *chain.from_iterable(simulator.topology.inline_on.values())]
+
+
+def _design_rates(simulator: Flowsheet) -> Floats:
     """A stream or a branch that is shut in the case is still built for a flow."""
-    case, pipe = simulator.case, simulator.topology.ports[port]
-    flow = flow_of(case, pipe.stream)
-    elsewhere = [*case.disturbances.get(flow.name, ()), *(x.set.get(flow.name, 0.0) for x in case.periods.values())]
-    rate = (flow.value or max(elsewhere, default=0.0) or 1.0) * simulator.media[pipe.stream].per_kelvin
-    for split, branch in pipe.branches:
-        shares = case.splits[split].start
-        rate *= shares[branch] or 1 / len(shares)
-    return rate
+    case, built = simulator.case, dict[str, float]()
+    for size in (feed.size for feed in simulator.feeds.values() if feed.size.role != "output"):
+        elsewhere = [*case.disturbances.get(size.name, ()), *(x.set.get(size.name, 0.0) for x in case.periods.values())]
+        built[size.name] = size.value or max(elsewhere, default=0.0) or 1.0
+    for name, split in case.splits.items():
+        built |= {f"{name}.{branch}": share or 1 / len(split.start) for branch, share in split.start.items()}
+    flows = simulator.flows_at(built)
+    ports = enumerate(simulator.topology.ports)
+    return np.array([flows[flow(index)][0] * simulator.media[port.stream].per_kelvin for index, port in ports])
 
 
 def _check(simulator: Flowsheet, table: DynamicsTable) -> None:
@@ -85,7 +93,7 @@ def _check(simulator: Flowsheet, table: DynamicsTable) -> None:
                 raise case.error(("dynamics", key, name), f"there is no {kind} '{name}'. {suggest(name, names)}")
 
     known("exchangers", "exchanger", case.exchangers)
-    known("residences", "heater or cooler", case.utility_units)
+    known("residences", "heater, cooler, desalter or flash", _vessels(simulator))
     known("loops", "handle", [name for name, variable in simulator.variables.items() if variable.role == "handle"])
     for name in table.lags:
         if name not in simulator.variables:

@@ -8,8 +8,6 @@ import numpy as np
 from hensoc.dynamics.balances import DynamicBalances, mean_slopes
 from hensoc.dynamics.holdups import hold_ups, settings_of
 from hensoc.dynamics.stepper import Stepper
-from hensoc.flowsheet.features import refuse_features
-from hensoc.flowsheet.inlet import Inlet
 from hensoc.flowsheet.solver import Flowsheet
 
 _STEPS_PER_RESIDENCE = 10
@@ -23,16 +21,6 @@ class DynamicPlant:
     """
 
     def __init__(self, simulator: Flowsheet) -> None:
-        refuse_features(
-            simulator.case,
-            "the dynamic plant",
-            "inline units",
-            "from",
-            "removes",
-            "films",
-            "heat_loss",
-            "pressure_drop",
-        )
         self.simulator, case, held = simulator, simulator.case, hold_ups(simulator)
         self.columns = {name: column for column, name in enumerate(simulator.variables)}
         self.scan = settings_of(case).scan
@@ -107,52 +95,44 @@ class DynamicPlant:
     def _limit_duties(self) -> None:
         if not self._limited:
             return
-        rates, temperatures = self.balances.rates(self._inputs), self.balances.temperatures(self.state, self._inputs)[0]
-        for handle, sign, passage, temperature in self._limited:
-            medium, port = self.simulator.media[passage.stream], self.balances.ports[[passage.inlet]]
-            flow = rates[[passage.inlet]] / medium.per_kelvin
-            inlet = Inlet(medium, flow, self.state[port] * medium.per_kelvin, temperatures[port])
-            self.reach[handle] = reach = max(sign * inlet.heat_to_reach(temperature).item(), 0.0)
+        self.balances.rates(self._inputs)
+        self.balances.show(self.state)
+        for handle, place, unit in self._limited:
+            self.reach[handle] = reach = unit.capacity(place, self.balances.instant.inlet(place.passage)).item()
             self.values[self.columns[handle]] = min(self.values[self.columns[handle]], reach)
 
     def _prepare_outputs(self) -> None:
-        case, topology, balances = self.simulator.case, self.simulator.topology, self.balances
-        ports = {name: port for name, port in self.simulator.ports.items() if not name.endswith(".supply")}
+        """The most numerous outputs are taken from the state all at once. The flowsheet gives the rest."""
+        simulator, case, balances = self.simulator, self.simulator.case, self.balances
+        outputs = [name for name, variable in simulator.variables.items() if variable.role == "output"]
+        ports = {name: simulator.ports[name] for name in outputs if name in simulator.ports}
         self._temperatures = balances.columns(list(ports)), balances.ports[list(ports.values())]
-        self._duties = balances.columns([f"{name}.duty" for name in case.exchangers])
-        passages = {
-            f"{name}.mcp": way for name, way in topology.streams.items() if case.streams[name].mass_flow is not None
-        }
-        for name, sides in topology.exchangers.items():
-            passages |= {f"{name}.{side}_mcp": way for side, way in sides.items()}
-        passages = {name: way for name, way in passages.items() if name in self.columns}
+        duties, conductances = ([f"{name}.{key}" for name in case.exchangers] for key in ("duty", "effective_ua"))
+        self._duties, self._conductances = balances.columns(duties), balances.columns(conductances)
+        sides = [
+            (f"{name}.{side}_mcp", way) for name, x in simulator.topology.exchangers.items() for side, way in x.items()
+        ]
+        streams = [
+            (f"{name}.mcp", way) for name, way in simulator.topology.streams.items() if simulator.mass_per_flow(name)
+        ]
+        passages = {name: way for name, way in (*streams, *sides) if name in self.columns}
         ends = np.array([(way.inlet, way.outlet) for way in passages.values()], dtype=np.intp).reshape(-1, 2).T
         self._capacity_rates = balances.columns(list(passages)), ends[0], *balances.ports[ends]
-        self._latent = [
-            (self.columns[f"{name}.remaining"], topology.streams[name].outlet, stream.side == "hot")
-            for name, stream in case.streams.items()
-            if stream.isothermal
-        ]
-        self._prices = np.array([case.price_of(unit) for unit in case.utility_units.values()])
-        self._limited = [
-            (
-                f"{name}.duty",
-                1 if name in case.heaters else -1,
-                topology.utility_units[name],
-                np.array([case.utilities[unit.utility].supply]),
-            )
-            for name, unit in case.utility_units.items()
-            if unit.utility
-        ]
+        taken = {*ports, *duties, *conductances, *passages}
+        others, self._read_others = balances.instant.reader([name for name in outputs if name not in taken])
+        self._others = balances.columns(others)
+        units = case.utility_units.items()
+        self._limited = [(f"{name}.duty", simulator.places[name], unit) for name, unit in units if unit.utility]
 
     def _report(self) -> None:
         values, state, balances = self.values, self.state, self.balances
         temperatures, slopes = balances.temperatures(state, self._inputs)
         rates = balances.rates(self._inputs)
         values[self._temperatures[0]] = temperatures[self._temperatures[1]]
-        values[self._duties] = rates[balances.side_pipes[1]] * (state[balances.outlets[1]] - state[balances.inlets[1]])
+        duties = rates[balances.side_pipes[1]] * (state[balances.outlets[1]] - state[balances.inlets[1]])
+        values[self._duties] = balances.instant.duties[:] = duties
+        values[self._conductances] = balances.conductances()
         columns, pipes, start, end = self._capacity_rates
         values[columns] = rates[pipes] / np.maximum(mean_slopes(state, temperatures, slopes, start, end), 1e-30)
-        for column, port, hot in self._latent:
-            values[column] = state[port] if hot else 100 - state[port]
-        values[self.columns["cost"]] = self._prices @ values[balances.duties]
+        balances.show(state)
+        values[self._others] = self._read_others()

@@ -36,7 +36,7 @@ class Flowsheet(Network):
             [f"{name}.{branch}" for branch in branches] for name, branches in self.topology.branches.items()
         ]
         self._plans: dict[Mode, list[Block]] = {}
-        own = self._with_flows(self._completed({}))
+        own = self.flows_at({})
         for place in self.places.values():
             place.unit.note_own_flows(place, own)
         if sized:
@@ -82,6 +82,10 @@ class Flowsheet(Network):
         """
         imposed = frozenset(name for name in self.duty_units if f"{name}.duty" in inputs)
         return self._run(self._completed(inputs), Mode(imposed=imposed))
+
+    def flows_at(self, inputs: Mapping[str, ArrayLike]) -> State:
+        """Every input and the flow at every port. No heat is balanced."""
+        return self._with_flows(self._completed(inputs))
 
     def linearise(
         self, point: Mapping[str, float], steps: Mapping[str, float], read: Callable[[Solution], Sequence[Floats]]

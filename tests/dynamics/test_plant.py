@@ -8,7 +8,7 @@ from hensoc.case.loading import case_from_data, load_case
 from hensoc.dynamics.plant import DynamicPlant
 from hensoc.errors import InputError
 from hensoc.flowsheet.solver import Flowsheet
-from tests.random_networks import random_case
+from tests.random_networks import random_case, random_train
 
 
 def pair(hot=None, cold=None, exchanger=None, **tables):
@@ -50,7 +50,7 @@ def assert_agrees(plant, expected, within=1e-5):
     assert dict(zip(plant.columns, plant.values, strict=True)) == pytest.approx(expected, rel=within / 10, abs=within)
 
 
-@pytest.mark.parametrize("name", ["three-stream", "two-branch", "crude-preheat", "power-plant"])
+@pytest.mark.parametrize("name", ["three-stream", "two-branch", "crude-preheat", "power-plant", "crude-train"])
 def test_the_cells_of_an_example_rest_at_the_steady_state(name):
     plant = resting(load_case(name))
     assert_agrees(plant, steady(plant.simulator, {}))
@@ -68,6 +68,28 @@ def test_a_random_network_runs_from_one_steady_state_to_another(seed):
     expected = steady(plant.simulator, changes)
     response(plant, inputs_of(plant.simulator, expected), [], 1800)
     assert_agrees(plant, expected, 1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_random_train_runs_from_one_steady_state_to_another(seed):
+    case = random_train(seed, 4)
+    case = case.model_copy(update={"dynamics": pair(dynamics={"scan": 5, "cells": 3}).dynamics})
+    plant, rng = resting(case), np.random.default_rng(seed)
+    assert_agrees(plant, steady(plant.simulator, {}))
+    changes = {name: rng.uniform(*ends) for name, ends in case.disturbances.items()}
+    changes |= {f"{name}.bypass": rng.uniform(0, 0.5) for name, unit in case.exchangers.items() if unit.bypass}
+    changes |= {f"{name}.A": rng.uniform(0.3, 0.7) for name in case.splits} | {"D0.vapour": 0.1}
+    expected = steady(plant.simulator, changes)
+    response(plant, inputs_of(plant.simulator, expected), [], 2000)
+    assert_agrees(plant, expected, 1e-3)
+
+
+def test_a_desalter_is_a_mixed_vessel():
+    case = pair(
+        cold={"mcp": 20, "path": ["D", "E"]}, desalters={"D": {"drop": 4}}, dynamics={"residences": {"D": "10 min"}}
+    )
+    times, outlet = response(resting(case), {"C.supply": 40}, ["D.outlet"], 900)
+    assert outlet[:, 0] == pytest.approx(36 - 10 * np.exp(-times / 600), abs=1e-3)
 
 
 STEAM = {"supply": 150, "target": 150, "duty": 3000}
@@ -189,7 +211,7 @@ def test_the_stepper_agrees_with_radau():
         ({"exchangers": {"E": {"hot_mass": 5}}}, "H has no mass flow"),
         ({"exchangers": {"E": {"hot_mass": 5, "hot_residence": 5}}}, "either hot_residence or hot_mass"),
         ({"lags": {"E.bypass": 5}}, "there is no variable 'E.bypass'"),
-        ({"residences": {"E": 5}}, "there is no heater or cooler 'E'"),
+        ({"residences": {"E": 5}}, "there is no heater, cooler, desalter or flash 'E'"),
         ({"loops": {"E.bypass": {"gain": 1}}}, "gain with integral_time"),
         ({"residence": "3 kg"}, "dynamics.residence: 'kg' cannot be converted to s"),
         ({"scan": 0}, "dynamics.scan"),

@@ -152,7 +152,7 @@ class Exchanger(Unit):
                 yield setting(name(f"{side}_film"), units.FRACTION, getattr(self.films, side), upper=1)
             if self.resists_flow(place, side):
                 yield output(name(f"{side}_pressure_drop"), units.PRESSURE, partial(self.drop_in_pressure, place, side))
-        yield output(name("effective_ua"), units.CAPACITY_RATE, partial(self._effective_ua, place))
+        yield output(name("effective_ua"), units.CAPACITY_RATE, partial(self.effective_ua, place))
         if self.heat_loss is not None:
             yield Quantity(Variable(name("heat_loss"), units.FRACTION, "parameter", -0.5, 0.5, self.heat_loss))
 
@@ -257,7 +257,7 @@ class Exchanger(Unit):
             for way in (place.passages["hot"], place.passages["cold"])
         )
         cause = "The temperatures cross, or a stream has too little heat: lower the duty."
-        if np.isfinite(self.model_copy(update={"flow": "counter", "shells": 1})._effective_ua(place, solution)[0]):
+        if np.isfinite(self.model_copy(update={"flow": "counter", "shells": 1}).effective_ua(place, solution)[0]):
             cause = f"The temperatures cross too far for {self.flow} flow: add shells, or use counter flow."
         raise place.error(f"{self.duty:g} kW would take {ends}. {cause}", "duty")
 
@@ -295,16 +295,16 @@ class Exchanger(Unit):
         valve = solution[place.variable("bypass")] if self.bypass else None
         return self.passing(solution.inlet(place.passages["hot"]), solution.inlet(place.passages["cold"]), valve)
 
-    def _effective_ua(self, place: Place, solution: Solution) -> Floats:
-        imposed = place.name in solution.mode.imposed
-        if not imposed and self.films is None:
-            return solution.state[place.variable("ua")]
-        hot, cold = self._inlets(place, solution)
-        if imposed:
-            return ua_for(
-                self, self._net_of_loss(place, solution.state, hot), cold, solution.state[entry("duty", place.name)]
-            )
-        return self.ua_at(place, solution.state, hot.flow, cold.flow)
+    def effective_ua(self, place: Place, solution: Solution) -> Floats:
+        """UA at the present flows. For a given duty it is inferred."""
+        state = solution.state
+        if place.name in solution.mode.imposed:
+            hot, cold = self._inlets(place, solution)
+            return ua_for(self, self._net_of_loss(place, state, hot), cold, state[entry("duty", place.name)])
+        if self.films is None:
+            return state[place.variable("ua")]
+        flows = (state[flow(place.passages[side].inlet)] * self.through(place, side, solution) for side in SIDES)
+        return self.ua_at(place, state, *flows)
 
     def _own_ua(self, place: Place, solution: Solution) -> Floats:
         """For a given duty it is inferred. An exchanger with no stated size is then taken to be clean."""
