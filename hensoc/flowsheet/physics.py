@@ -70,7 +70,13 @@ def transfer_units(effect: ArrayLike, ratio: ArrayLike, flow: Flow = "counter", 
     unreachable = wanted >= effectiveness(np.inf, ratios, flow, shells) * (1 - 1e-14)
     wanted = np.where(unreachable, 0.0, wanted)
     ntu = _counter_units(wanted, ratios)
-    if flow != "counter":
+    if flow == "parallel":
+        ntu = -np.log1p(-wanted * (1 + ratios)) / (1 + ratios)
+    elif flow == "shell":
+        root, one_shell = np.sqrt(1 + ratios * ratios), _counter(ntu / shells, ratios)
+        tanh = one_shell * root / (2 - one_shell * (1 + ratios))
+        ntu = 2 * shells / root * np.arctanh(np.minimum(tanh, np.nextafter(1, 0)))
+    elif flow == "cross":
         least = ntu
         factor = find_roots(
             lambda log: effectiveness(least * np.exp(log), ratios, flow, shells) - wanted,

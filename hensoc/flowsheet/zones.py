@@ -11,11 +11,12 @@ from hensoc.flowsheet.physics import Arrangement, log_mean, transfer_units
 from hensoc.numerics.arrays import Flags, Floats
 from hensoc.numerics.roots import find_roots
 
-
 _SLICES = np.linspace(0, 1, 33)[1:-1, None]
 """Equal shares of the duty. They follow a curve that bows by 10 K to within 0.01 K."""
 _STRAIGHT_ENOUGH = 0.003
 """The error in the duty up to which straight zones are kept. They are what data sheets and other simulators use."""
+_STRAIGHT_ENOUGH_UA = 0.03
+"""The same for UA. Near a pinch it tells first, and keeps a larger exchanger from transferring less."""
 
 
 def changes_phase(hot: Inlet, cold: Inlet, duty: Floats) -> Flags:
@@ -34,14 +35,13 @@ def weight_of_integration(exchanger: Arrangement, hot: Inlet, cold: Inlet, duty:
     Between the two the results are blended, since an optimizer needs a duty that does not jump.
     """
     sign, size = np.where(duty < 0, -1.0, 1.0), np.abs(duty)
-    probe = 2 * _STRAIGHT_ENOUGH
     with np.errstate(all="ignore"):
         straight, curved, smaller = (
             np.log(_zones(exchanger, hot, cold, sign, heat, sliced)[0].sum(axis=0))
-            for heat, sliced in ((size, False), (size, True), (size * (1 - probe), True))
+            for heat, sliced in ((size, False), (size, True), (size * (1 - 2 * _STRAIGHT_ENOUGH), True))
         )
-        error = np.where(np.isfinite(curved), probe * np.abs(curved - straight) / (curved - smaller), np.inf)
-    return np.where(size > 0, np.clip(error / _STRAIGHT_ENOUGH - 1, 0, 1), 0.0)
+        times_allowed = np.abs(curved - straight) * np.maximum(2 / (curved - smaller), 1 / _STRAIGHT_ENOUGH_UA)
+    return np.where(size > 0, np.where(np.isfinite(curved), np.clip(times_allowed - 1, 0, 1), 1.0), 0.0)
 
 
 def zoned_duty(exchanger: Arrangement, hot: Inlet, cold: Inlet, ua: Floats, *, integrate: bool = False) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from CoolProp.CoolProp import PropsSI
 from scipy.optimize import brentq
-from tespy.components import HeatExchanger, MovingBoundaryHeatExchanger, Sink, Source
+from tespy.components import HeatExchanger, MovingBoundaryHeatExchanger, SectionedHeatExchanger, Sink, Source
 from tespy.connections import Connection
 from tespy.networks import Network
 
@@ -77,19 +77,22 @@ def test_tables_follow_coolprop_to_a_millikelvin(name, pressure):
     assert np.interp(exact[known], table.enthalpies, table.temperatures) == pytest.approx(celsius[known], abs=1e-3)
 
 
-def test_a_network_with_a_loop_matches_tespy():
-    """The hot stream passes E1 first and the cold one E2, so each exchanger feeds the other."""
+@pytest.mark.parametrize(
+    ("second", "kind", "within"), [("Water", HeatExchanger, 1e-5), ("Toluene", SectionedHeatExchanger, 3e-3)]
+)
+def test_a_network_with_a_loop_matches_tespy(second, kind, within):
+    """E1 and E2 feed each other. Toluene's curve bows too far for a log mean."""
     streams = {
         "H1": (fluid("Water", 30, 210, 3), 1, ["E1", "E2"]),
-        "H2": (fluid("Toluene", 10, 160, 4), 1, ["E3"]),
+        "H2": (fluid(second, 10, 160, 4), 1, ["E3"]),
         "C": (fluid("Water", 25, 25, 4), 2, ["E2", "E3", "E1"]),
     }
     sizes = {"E1": 9, "E2": 6, "E3": 7}
     tables = {n: s | {"path": path, "kind": "hot" if port == 1 else "cold"} for n, (s, port, path) in streams.items()}
     case = case_from_data({"format": 1, "streams": tables, "exchangers": {n: {"ua": ua} for n, ua in sizes.items()}})
     values, _ = Flowsheet(case).solve({})
-    for name, duty in tespy_duties(streams, sizes, HeatExchanger, guess=300).items():
-        assert values[f"{name}.duty"][0] == pytest.approx(duty, rel=1e-5)
+    for name, duty in tespy_duties(streams, sizes, kind, guess=300).items():
+        assert values[f"{name}.duty"][0] == pytest.approx(duty, rel=within)
 
 
 @pytest.mark.parametrize(
