@@ -64,7 +64,7 @@ class Instant:
 
         def calculate(state: State) -> Floats:
             solution = Solution(self._flowsheet, state, _FREE, {})
-            return np.concatenate([unit.effective_ua(place, solution) for place, unit in places] or [[]])
+            return np.concatenate([unit.effective_ua(place, solution) for place, unit in places] or [np.empty(0)])
 
         return self._remembered(calculate)
 
@@ -79,7 +79,7 @@ class Instant:
     def _values_of(self, names: Sequence[str]) -> Calculation:
         def calculate(state: State) -> Floats:
             solution = Solution(self._flowsheet, state, _FREE, {})
-            return np.concatenate([solution[name] for name in names] or [[]])
+            return np.concatenate([solution[name] for name in names] or [np.empty(0)])
 
         return calculate
 

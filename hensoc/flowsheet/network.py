@@ -63,6 +63,12 @@ class Network:
             limits[name] = stated.model_copy(update={"min": lowest, "max": highest})
         return limits
 
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether, at fixed flows, every temperature and the cost are linear in the duties."""
+        places = self.places.values()
+        return all(x.constant for x in self.media.values()) and all(x.unit.is_linear(x) for x in places)
+
     def temperature(self, state: State, port: int) -> Floats:
         stream = self.topology.ports[port].stream
         medium, feed = self.media[stream], self.feeds[stream]

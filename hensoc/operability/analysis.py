@@ -190,7 +190,7 @@ def _infeasible_if_parked(
 
 
 def _default_samples(operator: Operator) -> int:
-    samples = LINEAR_SAMPLES if operator.constant_heats and not operator.search else NONLINEAR_SAMPLES
+    samples = LINEAR_SAMPLES if operator.is_linear and not operator.search else NONLINEAR_SAMPLES
     return samples // 4 if len(operator.balances.units) > _MANY_UNITS else samples
 
 

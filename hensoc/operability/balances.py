@@ -1,66 +1,83 @@
-"""At fixed flows every temperature in a network is linear in the duties. These are the coefficients."""
+"""At fixed flows a network's variables are linear in its duties, or nearly. The flowsheet gives the coefficients."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from hensoc.case.schema import Case
-from hensoc.flowsheet.topology import Passage, Topology
-from hensoc.numerics.arrays import Floats
+from hensoc.flowsheet.solution import Solution
+from hensoc.flowsheet.solver import Flowsheet
+from hensoc.flowsheet.state import enthalpy, flow, without_trickle
+from hensoc.flowsheet.topology import Passage
+from hensoc.numerics.arrays import Flags, Floats
+
+_STEP_ON_A_CURVE = 0.05
+"""K. Short enough to give a tangent, and long enough that rounding cannot change a rank."""
+_NO_FLOW = 1e-9
+"""Of its stream's flow. A branch with less counts as shut."""
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """The balances at a batch of points. Each unknown is a unit's duty over its scale, so all are in kelvin."""
+
+    scales: Floats
+    """[point, unit], kW/K."""
+    rows: Floats
+    """[point, quantity, unit and one more]. A row ends with a constant: its value is row @ (*unknowns, 1)."""
+    present: Floats
+    """[point, unit and one more]: the unknowns at which the rows are exact, and a one."""
+    dry: Flags
+    """[point, unit]: whether nothing flows through a side."""
+    solution: Solution
 
 
 class LinearBalances:
-    """The energy balances of a case. The unknowns are the duties of `units`."""
+    """The energy balances of a flowsheet. The unknowns are the duties of `units`."""
 
-    def __init__(self, case: Case, topology: Topology) -> None:
-        self.case, self.topology = case, topology
-        self.units = (*case.exchangers, *case.utility_units)
+    def __init__(self, flowsheet: Flowsheet) -> None:
+        self.flowsheet, self.case, self.topology = flowsheet, flowsheet.case, flowsheet.topology
+        self.units = flowsheet.duty_units
         self.column = {unit: index for index, unit in enumerate(self.units)}
-        self.passages: list[tuple[str, Passage, int]] = []
-        """Each unit on each of its streams, with +1 where it heats and -1 where it cools."""
-        for name, sides in topology.exchangers.items():
-            self.passages += [(name, sides["hot"], -1), (name, sides["cold"], 1)]
-        for name, passage in topology.utility_units.items():
-            self.passages.append((name, passage, 1 if name in case.heaters else -1))
+        self.passages: list[tuple[str, Passage]] = [
+            (unit, passage) for unit in self.units for passage in self.topology.passages[unit].values()
+        ]
+        """Each unit on each of its streams."""
 
-        self.heat_gains = {stream: np.zeros(len(self.units)) for stream in case.streams}
-        """The heat that each stream gains from a kW in each unit."""
-        for unit, passage, sign in self.passages:
-            self.heat_gains[passage.stream][self.column[unit]] += sign
-        self._unit_before = {passage.outlet: (unit, passage, sign) for unit, passage, sign in self.passages}
-        self._mixed_from: dict[int, list[int]] = {}
-        for split, branches in topology.branches.items():
-            self._mixed_from |= {branch.inlet: [topology.splits[split].inlet] for branch in branches.values()}
-            self._mixed_from[topology.splits[split].outlet] = [branch.outlet for branch in branches.values()]
+    def slopes(self, values: Mapping[str, Floats], read: Callable[[Solution], Sequence[Floats]]) -> Slopes:
+        """Rows for what `read` takes from a solution. `values` has inputs and every unit's duty."""
+        sheet, count = self.flowsheet, len(self.units)
+        duties = [f"{unit}.duty" for unit in self.units]
+        given = {name: x for name, x in values.items() if name in duties or sheet.variables[name].role != "output"}
+        solution = sheet.balance(given)
+        scales, least_share = self._scales_and_shares(solution)
+        dry = least_share <= _NO_FLOW
+        steps = np.ones_like(scales) if sheet.is_linear else _STEP_ON_A_CURVE * np.clip(least_share, 1e-3, 1)
+        probes = {name: np.repeat(column, count + 1) for name, column in given.items()}
+        for index, name in enumerate(duties):
+            probes[name][index :: count + 1] += np.where(dry, 0.0, steps * scales)[:, index]
+        with np.errstate(all="ignore"):
+            found = np.array(read(sheet.balance(probes))).reshape(-1, len(scales), count + 1).swapaxes(0, 1)
+        slopes = (found[..., :-1] - found[..., -1:]) / steps[:, None]
+        present = np.column_stack([given[name] for name in duties]) / scales
+        constants = found[..., -1:] - slopes @ present[..., None]
+        rows = np.concatenate([slopes, constants], axis=2)
+        return Slopes(scales, rows, np.column_stack([present, np.ones(len(scales))]), dry, solution)
 
-    def upstream(self, port: int) -> list[int]:
-        """The ports that feed this one through a splitter or a mixer."""
-        return self._mixed_from.get(port, [])
+    def miss(self, stream: str, solution: Solution) -> Floats:
+        """How far a stream's outlet is above its target, in kelvin of that stream; 0 if it stands still."""
+        state, outlet = solution.state, self.topology.streams[stream].outlet
+        beyond = state[enthalpy(outlet)] - self.flowsheet.feeds[stream].goal(state)
+        return np.where(without_trickle(state[flow(outlet)]) > 0, beyond / self.flowsheet.media[stream].per_kelvin, 0.0)
 
-    def shares(self, fractions: Mapping[str, float]) -> Floats:
-        """The share of its stream's flow that each port carries, from split fractions by variable name."""
-        return np.array(
-            [
-                math.prod(fractions[f"{split}.{branch}"] for split, branch in port.branches)
-                for port in self.topology.ports
-            ]
-        )
-
-    def responses(self, rates: Floats) -> Floats:
-        """Each port's rise in K for a kW in each unit, from the capacity rate at each port.
-
-        A unit works with the rate at its outlet. An infinite rate boils or condenses; a rate of zero is a shut branch.
-        """
-        responses = np.zeros((len(rates), len(self.units)))
-        # Ports are numbered in flow order.
-        for port, rate in enumerate(rates):
-            if not 0 < rate < np.inf:
-                continue
-            if port in self._unit_before:
-                unit, passage, sign = self._unit_before[port]
-                responses[port] = responses[passage.inlet]
-                responses[port, self.column[unit]] += sign / rate
-            elif (sources := self._mixed_from.get(port)) and rates[sources].any():
-                responses[port] = rates[sources] @ responses[sources] / rates[sources].sum()
-        return responses
+    def _scales_and_shares(self, solution: Solution) -> tuple[Floats, Floats]:
+        """For each unit: the least capacity rate of its whole streams, and the least share of one that passes it."""
+        state = solution.state
+        scales, shares = np.full((2, len(state[flow(0)]), len(self.units)), np.inf)
+        for unit, passage in self.passages:
+            whole, column = without_trickle(state[flow(self.topology.streams[passage.stream].inlet)]), self.column[unit]
+            rate = np.where(whole > 0, whole * self.flowsheet.media[passage.stream].per_kelvin, 1.0)
+            scales[:, column] = np.minimum(scales[:, column], rate)
+            share = state[flow(passage.inlet)] / np.where(whole > 0, whole, np.inf)
+            shares[:, column] = np.minimum(shares[:, column], share)
+        return scales, shares

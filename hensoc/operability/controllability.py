@@ -1,6 +1,5 @@
 """What a network's layout alone says about its control. No size, flow or temperature enters."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,7 +7,10 @@ import numpy as np
 from scipy.sparse.csgraph import csgraph_from_dense, shortest_path
 
 from hensoc.case.schema import Case
-from hensoc.flowsheet.network import Network
+from hensoc.flowsheet.solution import Solution
+from hensoc.flowsheet.solver import Flowsheet
+from hensoc.flowsheet.state import enthalpy, flow
+from hensoc.flowsheet.stream import Stream
 from hensoc.flowsheet.topology import Topology, build_topology, handle_of
 from hensoc.numerics.arrays import Floats
 from hensoc.operability.balances import LinearBalances
@@ -65,15 +67,15 @@ class Controllability:
 
 def controllability(case: Case, preference: Sequence[Criterion] = DEFAULT_PREFERENCE) -> Controllability:
     """Degrees of freedom, heat loops, subnetworks, singularity and the best pairing of a case's network."""
-    topology = build_topology(case)
-    balances = LinearBalances(case, topology)
-    if not balances.units:
+    topology, count = build_topology(case), len(case.exchangers) + len(case.utility_units)
+    if not count:
         raise case.error((), "this case has streams but no network. Make one with: hensoc synthesize")
-    if len(balances.units) > MAX_UNITS:
-        message = f"there are {len(balances.units)} exchangers, heaters and coolers, and the limit is {MAX_UNITS}."
+    if count > MAX_UNITS:
+        message = f"there are {count} exchangers, heaters and coolers, and the limit is {MAX_UNITS}."
         raise case.error((), message)
-    generic = _GenericModel(balances)
-    every = _influences(balances, generic)
+    generic = _GenericModel(case)
+    balances = generic.balances
+    every = _influences(case, generic)
     # A target with a holder of its own keeps it, so the blame falls on one without.
     by_claim = sorted(range(len(every.targets)), key=lambda row: every.targets[row] not in topology.holders)
     held = sorted(independent_rows(every.gains, by_claim))
@@ -110,25 +112,50 @@ def with_all_bypasses(case: Case) -> Case:
     return case.model_copy(update={"exchangers": exchangers})
 
 
+def _with_arbitrary_flows(case: Case, random: np.random.Generator) -> Case:
+    """The same layout, with constant capacity rates between 1 and 2 kW/K and flow in every branch."""
+    splits, streams = {}, dict(case.streams)
+    for name, split in case.splits.items():
+        weights = random.uniform(1, 2, len(split.branches))
+        splits[name] = split.model_copy(
+            update={"fractions": dict(zip(split.branches, weights / weights.sum(), strict=True))}
+        )
+    for name, stream in case.streams.items():
+        size = {"from": stream.sources} if stream.sources else {"supply": 0.0, "mcp": random.uniform(1, 2)}
+        if stream.isothermal:
+            size = {"supply": 0.0, "target": 0.0, "duty": 1.0}
+        streams[name] = Stream.model_validate({"kind": stream.side, "path": stream.path} | size)
+    return case.model_copy(update={"streams": streams, "splits": splits})
+
+
 class _GenericModel:
     """The network with arbitrary flows and sizes, whose ranks are those of almost any real ones.
 
     A bypass sets its exchanger's duty. An exchanger without one follows its inlet temperatures and its flows.
     """
 
-    def __init__(self, balances: LinearBalances) -> None:
-        case, topology, column = balances.case, balances.topology, balances.column
-        self._balances = balances
+    def __init__(self, case: Case) -> None:
         random = np.random.default_rng(0)
-        fractions: dict[str, float] = {}
-        for name, split in case.splits.items():
-            weights = random.uniform(1, 2, len(split.branches))
-            fractions |= {
-                f"{name}.{b}": share for b, share in zip(split.branches, weights / weights.sum(), strict=True)
-            }
-        flows = {name: math.inf if stream.isothermal else random.uniform(1, 2) for name, stream in case.streams.items()}
-        rates = balances.shares(fractions) * [flows[port.stream] for port in topology.ports]
-        self._responses = balances.responses(rates)
+        self._case, self.balances = case, LinearBalances(Flowsheet(_with_arbitrary_flows(case, random), sized=False))
+        balances, topology, column = self.balances, self.balances.topology, self.balances.column
+        ports, ways = range(len(topology.ports)), topology.streams
+
+        def read(solution: Solution) -> list[Floats]:
+            state = solution.state
+            gains = {name: state[enthalpy(way.outlet)] * state[flow(way.outlet)] for name, way in ways.items()}
+            for name in (name for name, stream in case.streams.items() if stream.removes is not None):
+                gains[name] = gains[name] - state[enthalpy(ways[name].inlet)] * state[flow(ways[name].inlet)]
+            return [*map(solution.temperature, ports), *gains.values()]
+
+        duties = [f"{unit}.duty" for unit in balances.units]
+        slopes = balances.flowsheet.linearise(dict.fromkeys(duties, 0.0), dict.fromkeys(duties, 1.0), read)[1]
+        self._responses = slopes[: len(ports)]
+        self.heat_gains = dict(zip(ways, slopes[len(ports) :], strict=True))
+        """The heat that each stream gains from a kW in each unit."""
+        flows = balances.flowsheet.flows_at({})
+        rates = [
+            np.inf if case.streams[topology.ports[port].stream].isothermal else flows[flow(port)][0] for port in ports
+        ]
 
         equations = np.eye(len(column))
         passive = [name for name, exchanger in case.exchangers.items() if not exchanger.bypass]
@@ -153,9 +180,9 @@ class _GenericModel:
         self, split: str, movable: list[str], passive: list[str], random: np.random.Generator
     ) -> dict[str, Floats]:
         """Opening a branch takes flow from the others, so the pushes of all branches add up to nothing."""
-        balances = self._balances
+        balances = self.balances
         gains = np.zeros((len(movable), len(balances.units)))
-        for unit, passage, _ in balances.passages:
+        for unit, passage in balances.passages:
             branch = dict(balances.topology.ports[passage.inlet].branches).get(split)
             if unit in passive and branch in movable:
                 gains[movable.index(branch), balances.column[unit]] = random.uniform(1, 2)
@@ -163,28 +190,28 @@ class _GenericModel:
 
     def priced_rows(self) -> Floats:
         """What the objective can depend on: utility duties, and for another objective the free outlets too."""
-        balances = self._balances
-        case, identity = balances.case, np.eye(len(balances.units))
+        balances = self.balances
+        case, identity = self._case, np.eye(len(balances.units))
         rows = [identity[balances.column[unit]] for unit in case.utility_units]
         if case.objective != "cost":
-            rows += [balances.heat_gains[name] for name, stream in case.streams.items() if stream.target is None]
+            rows += [self.heat_gains[name] for name, stream in case.streams.items() if not stream.has_target]
             rows += [identity[index] for unit, index in balances.column.items() if case.objective == f"{unit}.duty"]
-            if (port := Network(case).ports.get(case.objective)) is not None:
+            if (port := balances.flowsheet.ports.get(case.objective)) is not None:
                 rows.append(self._responses[port])
         return np.array(rows).reshape(-1, len(balances.units))
 
 
-def _influences(balances: LinearBalances, generic: _GenericModel) -> Influences:
+def _influences(case: Case, generic: _GenericModel) -> Influences:
     """Relative orders count the units on a path, the handle's own included.
 
     A handle has parallel opposing effects on a target if a path between them passes an exchanger whose
     two outlets both lead on to the target, or if it is a split and two of its branches do.
     """
-    case, topology = balances.case, balances.topology
-    targets = tuple(name for name, stream in case.streams.items() if stream.target is not None)
+    balances, topology = generic.balances, generic.balances.topology
+    targets = tuple(name for name, stream in case.streams.items() if stream.has_target)
     steps = _units_between_ports(balances)
     outlets: dict[str, list[int]] = {unit: [] for unit in balances.units}
-    for unit, passage, _ in balances.passages:
+    for unit, passage in balances.passages:
         outlets[unit].append(passage.outlet)
     shape = (len(targets), len(generic.acts_on))
     orders, opposing = np.full(shape, np.inf), np.zeros(shape, dtype=bool)
@@ -198,12 +225,12 @@ def _influences(balances: LinearBalances, generic: _GenericModel) -> Influences:
             split = handle.rpartition(".")[0]
             branches = {
                 dict(topology.ports[passage.inlet].branches).get(split)
-                for unit, passage, _ in balances.passages
+                for unit, passage in balances.passages
                 if unit in units and np.isfinite(remaining[outlets[unit]]).any()
             }
             opposing[row, index] = len(branches - {None}) > 1 or np.isfinite(steps[np.ix_(ports, fork_ports)]).any()
     gains = (
-        np.array([balances.heat_gains[stream] for stream in targets]).reshape(-1, len(balances.units)) @ generic.moves
+        np.array([generic.heat_gains[stream] for stream in targets]).reshape(-1, len(balances.units)) @ generic.moves
     )
     return Influences(targets, tuple(generic.acts_on), orders, opposing, gains)
 
@@ -212,7 +239,7 @@ def _remedies(
     balances: LinearBalances, generic: _GenericModel, every: Influences, unheld: Sequence[str]
 ) -> tuple[str, ...]:
     """The exchangers where a bypass would raise the rank; only those on an unheld stream, if any is."""
-    effects = np.array([balances.heat_gains[stream] for stream in every.targets]) @ generic.duties
+    effects = np.array([generic.heat_gains[stream] for stream in every.targets]) @ generic.duties
     helpful = [
         name
         for name, exchanger in balances.case.exchangers.items()
@@ -227,9 +254,14 @@ def _units_between_ports(balances: LinearBalances) -> Floats:
     """The fewest units on a downstream path from each port to each other; infinite without a path."""
     case, topology = balances.case, balances.topology
     links = np.full((len(topology.ports),) * 2, np.inf)
-    for port in range(len(links)):
-        links[balances.upstream(port), port] = 0
-    for _, passage, _ in balances.passages:
+    for split, branches in topology.branches.items():
+        links[topology.splits[split].inlet, [branch.inlet for branch in branches.values()]] = 0
+        links[[branch.outlet for branch in branches.values()], topology.splits[split].outlet] = 0
+    for name, stream in case.streams.items():
+        links[[topology.streams[source].outlet for source in stream.sources], topology.streams[name].inlet] = 0
+        for passage in (balances.flowsheet.places[unit].passage for unit in topology.inline_on[name]):
+            links[passage.inlet, passage.outlet] = 0
+    for _, passage in balances.passages:
         links[passage.inlet, passage.outlet] = 1
     for sides in topology.exchangers.values():
         for this, other in ((sides["hot"], sides["cold"]), (sides["cold"], sides["hot"])):

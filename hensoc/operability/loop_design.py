@@ -195,7 +195,7 @@ def _structure(
         links = {bound: second for (name, bound), second in ranges.secondaries.items() if name == handle}
         direction = verdict.directions[stream]
         variable, setpoint = f"{stream}.outlet", values[f"{stream}.target"]
-        if case.streams[stream].isothermal:
+        if case.streams[stream].ends_latent:
             variable, setpoint = f"{stream}.remaining", 0.0
             direction *= 1 if case.streams[stream].side == "hot" else -1
         takeovers = tuple(
@@ -204,7 +204,7 @@ def _structure(
         )
         loops.append(Loop(stream, variable, setpoint, handle, direction, takeovers))
     overrides = tuple(
-        Override(name, bound, getattr(case.limits[name], bound), second, rest, -carries_on(bound, rest))
+        Override(name, bound, getattr(operator.simulator.limits[name], bound), second, rest, -carries_on(bound, rest))
         for (name, bound), (second, rest) in ranges.secondaries.items()
         if name not in operator.handles
     )
@@ -215,7 +215,7 @@ def _structure(
     moved = {*ranges.primaries.values(), *(second for second, _ in ranges.secondaries.values())}
     handles = [name for name, variable in operator.description.variables.items() if variable.role == "handle"]
     parked = {name: values[name] for name in handles} | {rest[0]: position(rest) for rest in ranges.parked}
-    targets = [name for name, stream in case.streams.items() if stream.target is not None]
+    targets = [name for name, stream in case.streams.items() if stream.has_target]
     return ControlStructure(
         tuple(loops),
         overrides,

@@ -1,28 +1,31 @@
 """Optimal operation of a network: at one point with Pyomo, and at many by following the optimal vertex."""
 
 import copy
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hensoc import units
 from hensoc.case.schema import Case
 from hensoc.connectors.builtin import BuiltinConnector
-from hensoc.flowsheet.features import refuse_features
+from hensoc.flowsheet.topology import build_topology
 from hensoc.numerics.arrays import Floats
-from hensoc.numerics.roots import find_roots
 from hensoc.operability.balances import LinearBalances
 from hensoc.operability.controllability import Controllability
 from hensoc.operability.lexicographic import solve_in_order
-from hensoc.operability.linear import TOLERANCE, Linearisation, LinearNetwork, tie_order
+from hensoc.operability.linear import TOLERANCE, Linearisation, Lineariser, LinearNetwork
 from hensoc.operability.pairing import independent_rows
 from hensoc.operability.search import Search
 from hensoc.operability.split_range import ActiveSet, Saturation
 from hensoc.operability.vertices import Vertex, optimal_vertex
 
+_LINEAR_UNITS = (units.TEMPERATURE, units.DIFFERENCE, units.POWER, "%")
 _MOST_PASSES = 12
+_POINTS_AT_ONCE = 64  # each takes a probe for every unit, and memory with the square of their number
+_ROUNDING_OF_DUTIES = 1e-11  # a bypass that the programme shuts is then shut exactly
 _TIGHT = 1e-6  # K
 _TIGHT_AFTER_SEARCH = 1e-4  # K; the nonlinear optimum meets its constraints less exactly
 
@@ -72,18 +75,19 @@ class Operator:
     """Finds a case's optimal operation.
 
     Free splits make the problem nonlinear. Then the nonlinear optimum fixes the flows first, and the linear
-    programme breaks its ties. With varying specific heats the programme is repeated until its mean capacity
-    rates agree with its duties.
+    programme breaks its ties. With varying specific heats or flue gas, the programme is repeated until its
+    tangents are those at its own duties.
     """
 
     def __init__(self, case: Case, layout: Controllability) -> None:
-        refuse_features(case, "operability", "inline units", "from", "removes", "films", "heat_loss", "pressure_drop")
+        _refuse_limits_on_bypassed_flow(case)
         self.case, self.connector = case, BuiltinConnector(case)
         self.simulator, self.description = self.connector.simulator, self.connector.description
-        self.balances = LinearBalances(case, self.simulator.topology)
-        self.handles = tuple(handle for handle in self.description.variables if handle in tie_order(self.balances))
+        self.balances = LinearBalances(self.simulator)
+        self._lineariser = Lineariser(self.balances)
+        self.handles = tuple(handle for handle in self.description.variables if handle in self._lineariser.handles)
         """The bypasses and utility duties."""
-        self.constant_heats = all(medium.constant for medium in self.simulator.media.values())
+        self.is_linear = self.simulator.is_linear
         self.held_splits: dict[str, float] = {}
         self._start = dict.fromkeys(self.handles, 0.0)
         self._basis: tuple[int, ...] = ()
@@ -94,16 +98,11 @@ class Operator:
         """The bypassed exchangers that can be run with heat flowing either way at the nominal point."""
 
         objective = self.description.variables[case.objective]
-        if objective.role == "parameter" or case.objective.rpartition(".")[2] in (
-            "bypass",
-            "mcp",
-            "hot_mcp",
-            "cold_mcp",
-        ):
+        if objective.role == "parameter" or not (objective.name == "cost" or objective.unit in _LINEAR_UNITS):
             key = "maximize" if case.maximize else "minimize"
             raise case.error((key,), "operability needs the cost, a temperature or a duty as the objective.")
         self._nominal_model()
-        if self.description.splits or not self.constant_heats:
+        if self.description.splits or not self.is_linear:
             self.search = Search(self.connector, layout)
         self._settle_nominal()
 
@@ -142,9 +141,8 @@ class Operator:
     def dependent_targets(self, linearisation: Linearisation) -> frozenset[str]:
         """Streams whose outlets follow from the other targets. One without a holder of its own is blamed first."""
         holders, passive = self.simulator.topology.holders, linearisation.passive_equations()
-        streams = [name for name, stream in self.case.streams.items() if stream.target is not None]
-        streams.sort(key=lambda name: name not in holders)
-        rows = np.vstack([passive, *map(linearisation.miss, streams)])[:, :-1]
+        streams = sorted(linearisation.misses, key=lambda name: name not in holders)
+        rows = np.vstack([passive, *(linearisation.misses[name] for name in streams)])[:, :-1]
         kept = independent_rows(rows, range(len(rows)))
         return frozenset(name for row, name in enumerate(streams, len(passive)) if row not in kept)
 
@@ -155,11 +153,13 @@ class Operator:
         batch = self.connector.evaluate(
             {**inputs, **self.held_splits, **(self._start if positions is None else positions)}
         )
-        table = np.column_stack(list(batch.values.values()))
-        for index, row in enumerate(table):
-            yield batch.errors.get(index) or Linearisation(
-                self.simulator, self.balances, dict(zip(batch.values, row.tolist(), strict=True))
-            )
+        size = len(batch.values["cost"])
+        sound = [index for index in range(size) if index not in batch.errors]
+        for start in range(0, size, _POINTS_AT_ONCE):
+            part = [index for index in sound if start <= index < start + _POINTS_AT_ONCE]
+            models = self._lineariser.at({name: column[part] for name, column in batch.values.items()})
+            for index in range(start, min(start + _POINTS_AT_ONCE, size)):
+                yield batch.errors.get(index) or next(models)
 
     def operation(self, inputs: Mapping[str, float], every_target: bool = False) -> Operation | None:
         """The optimum at one point. Handle positions among the inputs only start the search."""
@@ -180,14 +180,13 @@ class Operator:
 
         positions = self.search.positions(inputs, guess or {}) if self.search else None
         found = [operate(model) for model in self.linearise(inputs, positions)]
-        for done in range(0 if self.constant_heats else _MOST_PASSES):
+        for done in range(0 if self.is_linear else _MOST_PASSES):
             # Without a search, a point may seem infeasible only because its first capacity rates are rough.
             retry = self.search is None and done < 2
             moving = {i: one for i, one in enumerate(found) if one and one.moves and (one.active is not None or retry)}
             if not moving:
                 break
-            settings = [self._settings(operation.linearisation, operation.unknowns) for operation in moving.values()]
-            batch = {name: [setting[name] for setting in settings] for name in settings[0]}
+            batch = self._settings([x.linearisation for x in moving.values()], [x.unknowns for x in moving.values()])
             given = {name: values[list(moving)] for name, values in inputs.items()}
             for index, model in zip(moving, self.linearise(given, batch), strict=True):
                 found[index] = operate(model) or found[index]
@@ -205,8 +204,8 @@ class Operator:
             current = pending.pop()
             stuck = _about_to_cross(current)
             singly = (*stuck, *(self.reversible if current.active is not None else ()))
-            for units in (*({unit} for unit in singly), set(stuck)):
-                if (flipped := current.crossed ^ units) in tried:
+            for turned in (*({unit} for unit in singly), set(stuck)):
+                if (flipped := current.crossed ^ turned) in tried:
                     continue
                 tried.add(flipped)
                 other = self._solve(linearisation, released, flipped)
@@ -242,7 +241,7 @@ class Operator:
         """All variables, from the simulator, with the handles where Pyomo's solution of the programme puts them."""
         model, unknowns = operation.linearisation, solve_in_order(operation.network, operation.allowance)
         # A programme that is feasible only just can be infeasible to the solver's own tolerances.
-        settings = self._settings(model, operation.unknowns if unknowns is None else unknowns)
+        settings = self._settings([model], [operation.unknowns if unknowns is None else unknowns])
         variables = self.description.variables
         given = {name: value for name, value in model.values.items() if variables[name].role == "parameter"}
         simulated = next(self.linearise(given, settings))
@@ -250,27 +249,36 @@ class Operator:
             raise self.case.error((), f"at the optimum, {simulated}")
         return dict(simulated.values)
 
-    def _settings(self, linearisation: Linearisation, unknowns: Floats) -> dict[str, float]:
-        """The position of every handle that gives these duties."""
-        case, column = self.case, self.balances.column
-        positions = {
-            f"{unit}.duty": unknowns[column[unit]] * linearisation.scales[column[unit]] for unit in case.utility_units
-        }
-        names = [name for name, exchanger in case.exchangers.items() if exchanger.bypass]
-        duties = np.abs(unknowns[[column[name] for name in names]])
-        differences = np.abs([linearisation.difference(name) @ unknowns for name in names])
+    def _settings(self, models: Sequence[Linearisation], unknowns: Sequence[Floats]) -> dict[str, Floats]:
+        """The position of every handle that gives these duties, at each model's point."""
+        sheet = self.simulator
+        given = (name for name, variable in sheet.variables.items() if variable.role != "output")
+        inputs = {name: np.array([model.values[name] for model in models]) for name in given}
+        duties = np.array([x[:-1] * model.scales for model, x in zip(models, unknowns, strict=True)])
+        inputs |= {f"{unit}.duty": column for unit, column in zip(self.balances.units, duties.T, strict=True)}
+        positions, solution = dict(inputs), sheet.balance(inputs)
+        for name, unit in self.case.exchangers.items():
+            if unit.bypass:
+                with np.errstate(all="ignore"):
+                    duty = inputs[f"{name}.duty"] * (1 + _ROUNDING_OF_DUTIES)
+                    positions[f"{name}.bypass"] = unit.opening_to_deliver(sheet.places[name], solution, duty)
+        splits = {name: inputs[name] for split in self.description.splits for name in split}
+        return splits | {name: np.clip(positions[name], *self._lineariser.bounds(name)) for name in self.handles}
 
-        def surplus(openings: Floats) -> Floats:
-            excess = linearisation.conductances(names, openings) * differences - duties
-            return np.where(np.abs(excess) < 1e-9, 0.0, excess)
 
-        shut = np.zeros(len(names))
-        openings = np.where(surplus(shut) > 0, find_roots(surplus, shut, shut + 1), 0.0)
-        positions |= {f"{name}.bypass": opening for name, opening in zip(names, openings, strict=True)}
-        splits = {name: linearisation.values[name] for split in self.description.splits for name in split}
-        return splits | {
-            handle: float(np.clip(positions[handle], *linearisation.bounds(handle))) for handle in self.handles
-        }
+def _refuse_limits_on_bypassed_flow(case: Case) -> None:
+    """A pressure drop or a UA that a bypass changes is not linear in the duties."""
+    passages = build_topology(case).exchangers
+    for name, unit in case.exchangers.items():
+        moved = [f"{name}.effective_ua"] if unit.bypass and unit.films else []
+        if unit.bypass and getattr(unit.pressure_drop, unit.bypass):
+            moved += [f"{name}.{unit.bypass}_pressure_drop", f"{passages[name][unit.bypass].stream}.pressure_drop"]
+        for variable in filter(case.limits.__contains__, moved):
+            raise case.error(
+                ("limits", variable),
+                f"operability and its loops cannot represent this limit, since {name}.bypass moves it. "
+                f"Limit {name}.bypass in its place.",
+            )
 
 
 def active_set(network: LinearNetwork, rows: Iterable[int]) -> ActiveSet:

@@ -59,11 +59,12 @@ def parametric_form(
     """The programme over the whole window with the operation at its centre, or why there is no such programme."""
     if operator.search and operator.description.splits:
         return "the split fractions are optimised at each point"
-    if not operator.constant_heats:
-        return "specific heats vary"
-    varying = [name for name, spans in zip(window.variables, window.spans, strict=True) if spans.any()]
+    if not operator.is_linear:
+        varying = not all(medium.constant for medium in operator.simulator.media.values())
+        return "specific heats vary" if varying else "a utility's outlet follows its stream"
+    moving = [name for name, spans in zip(window.variables, window.spans, strict=True) if spans.any()]
     variables = operator.description.variables
-    others = [name for name in varying if variables[name].unit != units.TEMPERATURE]
+    others = [name for name in moving if variables[name].unit not in (units.TEMPERATURE, units.DIFFERENCE)]
     if others:
         return f"{others[0]} varies, which is not a temperature"
     if window.size > _MOST_EXACT_AXES:

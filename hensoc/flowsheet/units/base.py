@@ -132,6 +132,10 @@ class Unit(TomlTable):
         """The bounds on its variables that hold without being stated."""
         yield from ()
 
+    def is_linear(self, place: Place) -> bool:
+        """Whether, at fixed flows and specific heats, its outlets and cost are linear in its inlets and duty."""
+        return False
+
     def faults(self, place: Place, solution: Solution) -> Mapping[int, str]:
         """The points at which it is in a state that cannot be, and why."""
         return {}

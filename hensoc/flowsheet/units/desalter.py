@@ -21,5 +21,8 @@ class Desalter(InlineUnit):
     def parameters(self, place: Place) -> Iterator[Quantity]:
         yield setting(place.variable("drop"), units.DIFFERENCE, self.drop)
 
+    def is_linear(self, place: Place) -> bool:
+        return True
+
     def outlet_enthalpy(self, place: Place, inlet: Inlet, inputs: Mapping[str, Floats]) -> Floats:
         return inlet.enthalpy_when_cooled(inputs[place.variable("drop")])

@@ -15,6 +15,7 @@ from hensoc.errors import InputError
 from hensoc.flowsheet.fouling import Fouling
 from hensoc.flowsheet.inlet import Inlet
 from hensoc.flowsheet.loops import Step
+from hensoc.flowsheet.physics import conductance
 from hensoc.flowsheet.solution import Quantity, Solution, output, setting, temperature
 from hensoc.flowsheet.state import LEAST_FLOW, Mode, State, enthalpy, entry, flow, without_trickle
 from hensoc.flowsheet.transfer import exchanger_duty, opening_for, ua_for
@@ -198,10 +199,29 @@ class Exchanger(Unit):
             self, self._net_of_loss(place, inputs, hot), cold, self.ua_at(place, inputs, hot.flow, cold.flow)
         )
 
+    def is_linear(self, place: Place) -> bool:
+        return True
+
+    def duty_per_kelvin(self, place: Place, solution: Solution, bypass: Floats) -> Floats:
+        """ε Cmin at a bypass opening, with the solution's mean specific heats, kW/K."""
+        state, duty = solution.state, solution.state[entry("duty", place.name)]
+        hot, cold = self._inlets(place, solution)
+        hot = self._net_of_loss(place, state, hot)
+        heats = hot.rate(-duty) / hot.flow, cold.rate(duty) / cold.flow
+        hot, cold = self.passing(solution.inlet(place.passages["hot"]), solution.inlet(place.passages["cold"]), bypass)
+        rates = self._net_of_loss(place, state, hot).flow * heats[0], cold.flow * heats[1]
+        return conductance(self.ua_at(place, state, hot.flow, cold.flow), *rates, self.flow, self.shells)
+
     def opening_for(self, hot: Inlet, cold: Inlet, ua: Floats, duty: Floats) -> Floats:
         """The bypass opening that gives `duty`, with a UA that does not follow the flow."""
         full = exchanger_duty(self, hot, cold, ua)
         return opening_for(lambda bypass: exchanger_duty(self, *self.passing(hot, cold, bypass), ua), duty, full)
+
+    def opening_to_deliver(self, place: Place, solution: Solution, duty: Floats, full: Floats | None = None) -> Floats:
+        """The bypass opening that gives `duty` from the solution's inlets. `full` is its duty with none, if known."""
+        hot, cold = (solution.inlet(place.passages[side]) for side in SIDES)
+        rated = partial(self.rated_duty, place, solution.state, hot, cold)
+        return opening_for(rated, duty, rated(None) if full is None else full)
 
     def steps(self, place: Place, mode: Mode, holder: "Holder | None") -> Iterator[Step]:
         network, sides, imposed = place.network, place.passages, place.name in mode.imposed
@@ -323,9 +343,9 @@ class Exchanger(Unit):
         state = solution.state
         if not _holds(place, solution):
             return state[place.variable("bypass")]
-        hot, cold = (solution.inlet(place.passages[side]) for side in SIDES)
-        rated = partial(self.rated_duty, place, state, hot, cold)
-        return opening_for(rated, state[entry("duty", place.name)], state[entry("capacity", place.name)])
+        return self.opening_to_deliver(
+            place, solution, *(state[entry(key, place.name)] for key in ("duty", "capacity"))
+        )
 
     def _capacity_rate(self, place: Place, side: Kind, solution: Solution) -> Floats:
         inlet, outlet = solution.inlet(place.passages[side]), solution.state[enthalpy(place.passages[side].outlet)]

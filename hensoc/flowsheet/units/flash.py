@@ -42,5 +42,8 @@ class Flash(InlineUnit):
     def kept(self, place: Place, inputs: Mapping[str, Floats]) -> Floats:
         return 1 - inputs[place.variable("vapour")]
 
+    def is_linear(self, place: Place) -> bool:
+        return True
+
     def outlet_enthalpy(self, place: Place, inlet: Inlet, inputs: Mapping[str, Floats]) -> Floats:
         return inlet.enthalpy_when_cooled(inputs[place.variable("drop")])

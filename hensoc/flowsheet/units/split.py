@@ -114,6 +114,9 @@ class Split(Unit):
         yield Step((enthalpy(whole.inlet),), starts, divide)
         yield Step((flow(whole.outlet), *(key for pair in ends for key in pair)), (enthalpy(whole.outlet),), mix)
 
+    def is_linear(self, place: Place) -> bool:
+        return True
+
     def resists_flow(self, place: Place, side: Kind) -> bool:
         return any(place.network.resists_flow(path, side) for path in self.branches.values())
 

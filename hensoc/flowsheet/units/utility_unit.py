@@ -125,6 +125,12 @@ class UtilityUnit(Unit):
 
         yield Step((*network.inlet_keys(passage), *(holder.reads if holder else (wanted,))), (outlet, delivered), run)
 
+    def is_linear(self, place: Place) -> bool:
+        utility = self.supplier(place)
+        if utility is None:
+            return True
+        return utility.ambient is None and not (utility.slides and utility.max_mcp) and not self._may_cross(place)
+
     def running_cost(self, place: Place, solution: Solution) -> Floats:
         duty, utility = solution[place.variable("duty")], self.supplier(place)
         if utility is None:
