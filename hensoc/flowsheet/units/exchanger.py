@@ -225,6 +225,9 @@ class Exchanger(Unit):
 
     def steps(self, place: Place, mode: Mode, holder: "Holder | None") -> Iterator[Step]:
         network, sides, imposed = place.network, place.passages, place.name in mode.imposed
+        if imposed and not holder:
+            yield from (self._imposed_side(place, side) for side in SIDES)
+            return
         given, valve = place.variable("duty"), place.variable("bypass") if self.bypass and not holder else None
         settings = [given] if imposed else [place.variable("ua"), *filter(None, [valve])]
         settings += [place.variable(f"{side}_film") for side in SIDES if self.films]
@@ -242,6 +245,19 @@ class Exchanger(Unit):
             state.update(zip(writes, (*outlets, duty), strict=True))
 
         yield Step((*network.inlet_keys(*sides.values()), *settings, *(holder.reads if holder else ())), writes, run)
+
+    def _imposed_side(self, place: Place, side: Kind) -> Step:
+        """With its duty given, neither side waits for the other, and so no loop passes through it."""
+        way, given = place.passages[side], place.variable("duty")
+        inlet, outlet, passing = enthalpy(way.inlet), enthalpy(way.outlet), flow(way.inlet)
+        loss = () if self.heat_loss is None else (place.variable("heat_loss"),)
+        delivered = (entry("duty", place.name),) if side == "cold" else ()
+
+        def run(state: State) -> None:
+            gained = state[given] if side == "cold" else -state[given] / (1 - (state[loss[0]] if loss else 0))
+            state.update({outlet: state[inlet] + gained / state[passing]} | dict.fromkeys(delivered, state[given]))
+
+        return Step((inlet, passing, given, *loss), (outlet, *delivered), run)
 
     def resists_flow(self, place: Place, side: Kind) -> bool:
         return getattr(self.pressure_drop, side) is not None
