@@ -8,6 +8,8 @@ import typer
 from hensoc.cli.common import JsonOption, say
 from hensoc.errors import InputError
 
+_WEB_PORT = 50080
+
 
 def _port(flag: str, meaning: str) -> typer.models.OptionInfo:
     return typer.Option(flag, min=0, max=65535, metavar="N", help=meaning)
@@ -72,13 +74,18 @@ def command(
     record_size: Annotated[
         float, typer.Option(min=1, metavar="MIB", help="Delete the oldest of the record to keep it within this size.")
     ] = 2048,
+    web_port: Annotated[
+        int | None,
+        _port("--web-port", f"The live page's port. By default {_WEB_PORT}, or any free one if that is taken."),
+    ] = None,
+    no_web: Annotated[bool, typer.Option("--no-web", help="Serve no page.")] = False,
     metrics_port: Annotated[int | None, _port("--metrics-port", "Show Prometheus metrics at /metrics.")] = None,
     health_port: Annotated[
         int | None, _port("--health-port", "Answer health checks here too: loopback, no TLS.")
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Serve models, simulators and design campaigns over gRPC.
+    """Serve models, simulators and design campaigns over gRPC, and a live page.
 
     It runs until Ctrl+C or SIGTERM, and logs JSON lines to standard error.
 
@@ -104,6 +111,8 @@ def command(
         raise InputError("--record-days and --record-size are finite numbers.")
     if auto_activate and not review_window:
         raise InputError("--auto-activate needs the supervisor, which --review-window 0 switches off.")
+    if no_web and web_port is not None:
+        raise InputError("--web-port and --no-web contradict each other.")
     folders = [str(folder.resolve()) for folder in allow_dir or ()]
     settings = Settings(
         store=store,
@@ -121,15 +130,20 @@ def command(
         normal_priority=normal_priority,
         retention=Retention(record_days, record_size),
         silent_after=silent_after,
+        web_port=None if no_web else _WEB_PORT if web_port is None else web_port,
+        web_port_required=web_port is not None,
     )
 
     def announce(server: Server) -> None:
         active = {version.model: version.version for version in server.registry.active_versions()}
         if as_json:
-            say(json.dumps({"address": server.address, "metrics_port": server.metrics_port, "models": active}))
+            places = {"address": server.address, "page": server.page_url, "metrics_port": server.metrics_port}
+            say(json.dumps(places | {"models": active}))
         else:
             served = ", ".join(f"{name} (version {version})" for name, version in active.items()) or "no model yet"
             say(f"Serving {served} on {server.address}, with the store in {store}. Ctrl+C stops it.")
+            if server.page_url:
+                say(f"The live page is at {server.page_url}")
         sys.stdout.flush()
 
     serve(settings, models or [], announce)

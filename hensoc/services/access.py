@@ -43,8 +43,8 @@ class Access:
     by_token: dict[str, Caller] = field(default_factory=dict)
     by_certificate: dict[str, Caller] = field(default_factory=dict)
 
-    def identify(self, authorization: str | None, common_names: Iterable[str]) -> Caller:
-        """The caller behind an `authorization` header or, without one, behind a verified certificate."""
+    def identify(self, authorization: str | None, names: Iterable[str]) -> Caller:
+        """The caller behind an `authorization` header or, without one, behind a verified certificate's names."""
         if authorization is not None:
             scheme, _, token = authorization.strip().partition(" ")
             # Only a hash is looked up, so the time that this takes says nothing about a token.
@@ -52,7 +52,7 @@ class Access:
             if caller is None:
                 raise Refusal("NO_CREDENTIALS", "The server does not know this token.")
             return caller
-        for name in common_names:
+        for name in names:
             if name in self.by_certificate:
                 return self.by_certificate[name]
         raise Refusal(
@@ -60,6 +60,12 @@ class Access:
             "The call needs credentials: the header 'authorization: Bearer TOKEN', or a client certificate "
             "that the server's access file names.",
         )
+
+
+def common_names(certificate: Any) -> list[str]:
+    """Of a verified certificate as Python's ssl describes it, or of None."""
+    subject = certificate["subject"] if certificate else ()
+    return [value for part in subject for key, value in part if key == "commonName"]
 
 
 def _digest(token: str) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 
 import prometheus_client as prometheus
 
-from hensoc.services.access import Access, Tls
+from hensoc.services.access import Access, Tls, common_names
 from hensoc.services.refusals import Refusal
 
 _SECONDS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.01, 0.1, 1, 10, 100)
@@ -95,9 +95,7 @@ class _Scrape(BaseHTTPRequestHandler):
         self.wfile.write(body)
 
     def _common_names(self) -> list[str]:
-        certificate: Any = self.connection.getpeercert() if isinstance(self.connection, ssl.SSLSocket) else None
-        subject = certificate["subject"] if certificate else ()
-        return [value for part in subject for key, value in part if key == "commonName"]
+        return common_names(self.connection.getpeercert() if isinstance(self.connection, ssl.SSLSocket) else None)
 
     def log_message(self, format: str, *args: Any) -> None:
         """Scrapes are not events."""

@@ -60,7 +60,8 @@ class Server:
             self._undo = self._undo.pop_all()
         if not is_loopback(settings.host) and not (settings.tls and settings.access):
             logs.warning("insecure", address=self.address, tls=bool(settings.tls), authentication=bool(settings.access))
-        logs.info("serving", address=self.address, store=str(settings.store), metrics_port=self.metrics_port)
+        places = {"address": self.address, "page": self.page_url, "metrics_port": self.metrics_port}
+        logs.info("serving", store=str(settings.store), **places)
 
     def _start(self, settings: Settings, models: Sequence[Path]) -> None:
         database = Database(settings.store)
@@ -80,6 +81,7 @@ class Server:
         plant_service = PlantService(self.registry, plants)
         simulations = Simulations(settings)
         supervisor = Supervisor(self.registry, runner, settings, metrics)
+        self.page_url = self._show_page(settings, supervisor)
 
         others = Share(limits.OTHER_CALLS, "calls about models and campaigns")
         services = [
@@ -141,6 +143,19 @@ class Server:
             raise _cannot_listen(settings.host, settings.metrics_port) from error
         self._undo.callback(endpoint.stop)
         return endpoint.server_address[1]
+
+    def _show_page(self, settings: Settings, supervisor: Supervisor) -> str | None:
+        if settings.web_port is None:
+            return None
+        from hensoc.services.web.panels import Panels
+        from hensoc.services.web.server import PageServer
+
+        try:
+            page = PageServer(settings, Panels(settings, self.registry, self.plants, supervisor))
+        except OSError as error:
+            raise _cannot_listen(settings.host, settings.web_port) from error
+        self._undo.callback(page.stop)
+        return page.url
 
     def stop(self) -> None:
         self._undo.close()

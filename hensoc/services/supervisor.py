@@ -58,7 +58,7 @@ class Supervisor:
             self._status_of(name)
 
     def routes(self, share: Share) -> dict[str, Route]:
-        return {"GetSupervision": Route(self._describe, ENGINEER, share)}
+        return {"GetSupervision": Route(lambda request, *_: self.describe(request.model), ENGINEER, share)}
 
     def start(self) -> None:
         self._thread.start()
@@ -194,8 +194,8 @@ class Supervisor:
     def _count_open(self, model: str) -> int:
         return sum(proposal.state == pb.PROPOSAL_STATE_OPEN for proposal in self._proposals(model))
 
-    def _describe(self, request: pb.GetSupervisionRequest, *_: object) -> pb.GetSupervisionResponse:
-        version = self._registry.find(request.model).version
+    def describe(self, model: str) -> pb.GetSupervisionResponse:
+        version = self._registry.find(model).version
         with self._lock:
             status = self._status_of(version.model)
             seen = [len(window.samples) for window in self._windows.values() if window.version is version]

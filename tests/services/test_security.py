@@ -33,12 +33,16 @@ def every_call(client, model_file):
         lambda: client.evaluate_batch(HEALTHY),
         client.list_models,
         client.get_model,
+        client.get_status,
+        lambda: client.report_cycle("off") is None,
     ]
     changing = [
         lambda: client.get_model(include_file=True),
         lambda: client.add_model(model_file(0.02)),
         lambda: client.activate("balance", 1),
         lambda: client.roll_back("balance"),
+        lambda: client.deactivate("balance", expected_version=9),
+        lambda: client.export_record(model_file().with_suffix(".csv")),
         client.list_changes,
         lambda: client.start_campaign("two-branch"),
         lambda: client.get_campaign("1"),
