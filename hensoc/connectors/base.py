@@ -1,7 +1,7 @@
 """The one interface to every simulator."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, Self
 
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from hensoc.flowsheet.variables import Variable
 from hensoc.numerics.arrays import Flags, Floats
+from hensoc.numerics.memory import Memory
 
 Side = Literal["min", "max"]
 
@@ -108,6 +109,20 @@ class Batch:
         return ok
 
 
+@dataclass(frozen=True, eq=False)
+class Hints:
+    """What a caller knows of its next batch, which a simulator may use to save time."""
+
+    read: Collection[str] | None = None
+    """No other variables will be read."""
+    memory: Memory | None = None
+    """Of the same points' last solutions, or with `near` of those."""
+    rough: bool = False
+    """The points will be solved again after small moves, so errors far below a sensor's noise do no harm."""
+    near: Mapping[str, Floats] | None = None
+    """The batch has each of these points several times in a row, with the handles moved by very little."""
+
+
 class Connector(ABC):
     """A simulator: it describes its variables and evaluates batches of operating points."""
 
@@ -127,6 +142,10 @@ class Connector(ABC):
         no kinks, which makes the optimum exact and gradients clean.
         """
         return None
+
+    def hinted(self, hints: Hints) -> "Connector":
+        """The same process, for one batch of which this is known."""
+        return self
 
     def close(self) -> None:  # noqa: B027  (most connectors hold nothing)
         """Release processes and connections."""

@@ -5,11 +5,12 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from hensoc import units
 from hensoc.case.schema import Case
-from hensoc.connectors.base import Batch, Connector, Description, Sensor, Target
+from hensoc.connectors.base import Batch, Connector, Description, Hints, Sensor, Target
 from hensoc.connectors.describing import describe_case
 from hensoc.flowsheet.solver import Flowsheet
 from hensoc.flowsheet.state import flow, without_trickle
@@ -17,16 +18,36 @@ from hensoc.flowsheet.topology import handle_of
 from hensoc.flowsheet.variables import Variable
 
 DEFAULT_TEMPERATURE_NOISE = 0.2  # K
+_FEW_PROBES = 6  # without loops, so many of a point are solved as quickly as they are linearised
 
 
 class BuiltinConnector(Connector):
     def __init__(self, case: Case) -> None:
         self.simulator = Flowsheet(case)
         self.description = _describe(self.simulator)
-        self._saturate = True
+        self._saturate, self._hints = True, Hints()
 
     def evaluate(self, inputs: Mapping[str, ArrayLike]) -> Batch:
-        return Batch(*self.simulator.solve(inputs, saturate=self._saturate))
+        simulator, hints = self.simulator, self._hints
+        if hints.near is None:
+            return Batch(
+                *simulator.solve(
+                    inputs, saturate=self._saturate, wanted=hints.read, memory=hints.memory, rough=hints.rough
+                )
+            )
+        count, handles = len(next(iter(hints.near.values()))), self.description.free_handles
+        probes = {name: np.reshape(inputs[name], (count, -1)).T for name in handles if name in inputs}
+        if len(next(iter(probes.values()))) <= _FEW_PROBES and not simulator.has_loops(inputs):
+            return Batch(*simulator.solve(inputs, saturate=self._saturate, wanted=hints.read))
+        found = simulator.solve_nearby(
+            hints.near, probes, hints.read or simulator.variables, self._saturate, hints.memory
+        )
+        return Batch({name: values.T.ravel() for name, values in found.items()})
+
+    def hinted(self, hints: Hints) -> Connector:
+        view = copy.copy(self)
+        view._hints = hints
+        return view
 
     def unsaturated(self) -> Connector:
         view = copy.copy(self)

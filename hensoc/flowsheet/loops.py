@@ -6,8 +6,10 @@ from graphlib import TopologicalSorter
 
 import numpy as np
 
+from hensoc.flowsheet.sensitivity import Slopes, solve_linear
 from hensoc.flowsheet.state import State
-from hensoc.numerics.arrays import Flags, Floats
+from hensoc.numerics.arrays import Flags, Floats, Indices
+from hensoc.numerics.memory import Memory
 
 _TOLERANCE = 2e-11  # K
 _LOOSE_TOLERANCE = 1e-7  # K; accepted where rounding allows no better
@@ -16,6 +18,10 @@ _LARGEST_STEP = 300.0  # K
 _NEWTON_ROUNDS = 12
 _ROUNDS = 300
 _MOST_STACKED = 2**15
+_FEW_TEARS = 3  # up to here, a pass for each tear is quicker than probing every step by itself
+_STALE = 1e-3  # slopes that leave more of the gap than this share are taken anew
+_ROUGH_SHARE, _ROUGH_TOLERANCE = 0.03, 0.01
+"""A rough solution leaves this share of the gap that it found, and at most this many K: far below a sensor's noise."""
 
 
 @dataclass(frozen=True)
@@ -44,82 +50,107 @@ class Block:
     steps: list[Step]
     tears: dict[str, Tear]
 
-    def solve(self, state: State) -> Flags | None:
-        """Run the steps. Returns which points did not converge, if there is a loop."""
+    def solve(self, state: State, memory: Memory | None = None, rough: bool = False) -> Flags | None:
+        """Run the steps. Returns which points did not converge, if there is a loop.
+
+        A loop starts where `memory` has it. Repeated `rough` solutions close in on the exact one.
+        """
         if not self.tears:
-            self._run(state)
+            self.run(state)
             return None
         written = {key for step in self.steps for key in step.writes}
         needed = {key: state[key] for step in self.steps for key in step.reads if key not in written}
         size = len(next(iter(needed.values())))
-        scale = np.array([tear.per_kelvin for tear in self.tears.values()])
-        torn = (
-            np.stack([state[tear.guess] if tear.guess else np.zeros(size) for tear in self.tears.values()], 1) / scale
-        )
-        failed = np.zeros(size, dtype=bool)
-        chunk = max(1, _MOST_STACKED // len(self.tears))
-        for start in range(0, size, chunk):
+        guesses = np.stack([state[tear.guess] if tear.guess else np.zeros(size) for tear in self.tears.values()], 1)
+        chunk, failed, results = max(1, _MOST_STACKED // len(self.tears)), [], []
+        for start in range(0, max(size, 1), chunk):
             part = slice(start, start + chunk)
-            failed[part] = self._converge({key: value[part] for key, value in needed.items()}, torn[part], scale)
-        state.update(zip(self.tears, (torn * scale).T, strict=True))
-        self._run(state)
-        return failed
+            loop = _Loop(self, {key: value[part] for key, value in needed.items()}, guesses[part])
+            failed.append(loop.converge(memory and memory.at(part), rough))
+            results.append(loop.results)
+        state.update({key: np.concatenate([each[key] for each in results]) for key in results[0]})
+        return np.concatenate(failed)
 
-    def _run(self, state: State) -> None:
+    def run(self, state: State) -> None:
         for step in self.steps:
             step.run(state)
 
-    def _converge(self, given: State, torn: Floats, scale: Floats) -> Flags:
-        """Newton's method on the torn entries, in place. It is exact in one step while all is linear.
 
-        Saturating holders can make it cycle. The points where it does go on by implicit steps in pseudo-time,
-        which follow the way that the plant itself would settle.
-        """
-        count = len(scale)
-        identity = np.eye(count)
+class _Loop:
+    """Newton's method on a block's torn entries, in kelvin. It is exact in one step while all is linear.
 
-        def residual(points: np.ndarray, values: Floats) -> Floats:
-            state = {key: value[points] for key, value in given.items()}
-            state.update(zip(self.tears, np.ascontiguousarray((values * scale).T), strict=True))
-            self._run(state)
-            return np.stack([state[key] for key in self.tears], 1) / scale - values
+    Saturating holders can make it cycle. The points where it does go on by implicit steps in pseudo-time,
+    which follow the way that the plant itself would settle.
+    """
 
-        guess = torn.copy()
-        live = np.arange(len(torn))
-        error = np.full(len(torn), np.inf)
-        last_gap = np.zeros_like(torn)
-        slopes = np.zeros((len(torn), count, count))
-        inertia = np.full(len(torn), 1e-9)
+    def __init__(self, block: Block, given: State, guesses: Floats) -> None:
+        self.block, self.given = block, given
+        self.scales = {key: tear.per_kelvin for key, tear in block.tears.items()}
+        self.scale = np.array([*self.scales.values()])
+        self.guesses, self.identity = guesses / self.scale, np.eye(len(self.scale))
+        self.results: State = {}
+        """What the steps wrote in each point's last pass."""
+
+    def converge(self, memory: Memory | None, rough: bool) -> Flags:
+        (size, count), torn = self.guesses.shape, self.guesses.copy()
+        slopes, keys = np.full((size, count, count), np.nan), tuple(self.scales)
+        if memory:
+            kept, slopes = memory.recall(("torn", keys), count), memory.recall(("slopes", keys), count, count)
+            torn = np.where(np.isfinite(kept), kept, torn)
+        live, gaps = np.arange(size), np.zeros_like(torn)
+        error, goal, inertia = np.full(size, np.inf), np.full(size, _TOLERANCE), np.full(size, 1e-9)
         for round_ in range(_ROUNDS):
             if round_ == _NEWTON_ROUNDS:
-                torn[live], inertia[live], error[live] = guess[live], 1.0, np.inf
-            gap = residual(live, torn[live])
-            before, now = error[live], np.abs(gap).max(axis=1)
-            error[live] = now
-            going = (now > _TOLERANCE) & ((now > _LOOSE_TOLERANCE) | (now < 0.5 * before)) & np.isfinite(now)
+                torn[live], inertia[live], error[live] = self.guesses[live], 1.0, np.inf
+            gap = self._pass(live, torn[live])
+            before, now, turned = error[live], np.abs(gap).max(axis=1), np.sum(gap * gaps[live], axis=1) < 0
+            error[live], gaps[live] = now, gap
+            if rough and round_ == 0:
+                goal = np.clip(_ROUGH_SHARE * now, _LOOSE_TOLERANCE, _ROUGH_TOLERANCE)
+            going = (now > goal[live]) & ((now > _LOOSE_TOLERANCE) | (now < 0.5 * before)) & np.isfinite(now)
             live, gap, before, now = live[going], gap[going], before[going], now[going]
             if not live.size or round_ == _ROUNDS - 1:
                 break
             if round_ > _NEWTON_ROUNDS:
-                overshot = (now > 0.7 * before) & (np.sum(gap * last_gap[live], axis=1) < 0) | (now > 1.5 * before)
+                overshot = (now > 0.7 * before) & turned[going] | (now > 1.5 * before)
                 inertia[live] = np.clip(inertia[live] * np.where(overshot, 8.0, 0.5), 1e-9, 10.0)
-            last_gap[live] = gap
-            stale = ~(now < 1e-3 * before) | np.isinf(before)
-            if stale.any():
-                probes = (torn[live[stale], None, :] + _PROBE * identity).reshape(-1, count)
-                moved = residual(np.repeat(live[stale], count), probes).reshape(-1, count, count)
-                slopes[live[stale]] = np.nan_to_num((moved - gap[stale, None, :]).transpose(0, 2, 1) / _PROBE)
-            step = _solve(inertia[live, None, None] * identity - slopes[live], gap)
+            stale = ~(now < (_ROUGH_SHARE if rough else _STALE) * before) | np.isnan(slopes[live, 0, 0])
+            if (stale := stale | (round_ == _NEWTON_ROUNDS)).any():
+                slopes[live[stale]] = self._slopes(live[stale], torn[live[stale]], gap[stale])
+            step = solve_linear(inertia[live, None, None] * self.identity - slopes[live], gap[..., None])[..., 0]
             longest = np.maximum(_LARGEST_STEP, 3 * now)
             torn[live] += step * (longest / np.maximum(np.abs(step).max(axis=1), longest))[:, None]
-        return ~(error <= _LOOSE_TOLERANCE)
+        failed = ~(error <= np.maximum(goal, _LOOSE_TOLERANCE))
+        if memory:
+            torn[failed], slopes[failed] = np.nan, np.nan
+            memory.keep(("torn", keys), torn)
+            memory.keep(("slopes", keys), slopes)
+        return failed
 
+    def _state(self, points: Indices, torn: Floats) -> State:
+        state = {key: value[points] for key, value in self.given.items()}
+        return state | dict(zip(self.scales, np.ascontiguousarray((torn * self.scale).T), strict=True))
 
-def _solve(matrices: Floats, right: Floats) -> Floats:
-    try:
-        return np.asarray(np.linalg.solve(matrices, right[..., None])[..., 0], float)
-    except np.linalg.LinAlgError:
-        return (np.linalg.pinv(matrices) @ right[..., None])[..., 0]
+    def _gap(self, state: State, torn: Floats) -> Floats:
+        self.block.run(state)
+        return np.stack([state[key] for key in self.scales], 1) / self.scale - torn
+
+    def _pass(self, points: Indices, torn: Floats) -> Floats:
+        gap = self._gap(state := self._state(points, torn), torn)
+        for key in state.keys() - self.given.keys():
+            if key not in self.results:
+                self.results[key] = np.empty(len(self.guesses))
+            self.results[key][points] = state[key]
+        return gap
+
+    def _slopes(self, points: Indices, torn: Floats, gap: Floats) -> Floats:
+        """[point, gap, torn entry]"""
+        if (count := len(self.scale)) > _FEW_TEARS:
+            steps = Slopes(self.block.steps, self._state(points, torn), dict.fromkeys(self.scales))
+            return steps.around(self.scales, len(points)) - self.identity
+        probes = (torn[:, None, :] + _PROBE * self.identity).reshape(-1, count)
+        moved = self._gap(self._state(np.repeat(points, count), probes), probes).reshape(-1, count, count)
+        return np.nan_to_num((moved - gap[:, None, :]).transpose(0, 2, 1) / _PROBE)
 
 
 def order_steps(steps: Sequence[Step], tears: Mapping[str, Tear]) -> list[Block]:

@@ -12,9 +12,11 @@ from hensoc.flowsheet.impossible import impossible_points
 from hensoc.flowsheet.inputs import as_columns, complete_inputs
 from hensoc.flowsheet.loops import Block, Tear, order_steps
 from hensoc.flowsheet.network import Network
+from hensoc.flowsheet.sensitivity import Repeated, changes_from
 from hensoc.flowsheet.solution import Solution
-from hensoc.flowsheet.state import Mode, State, enthalpy, entry
+from hensoc.flowsheet.state import Mode, State, enthalpy, entry, flow
 from hensoc.numerics.arrays import Floats, flagged
+from hensoc.numerics.memory import Memory
 
 if TYPE_CHECKING:
     from hensoc.case.schema import Case
@@ -44,29 +46,64 @@ class Flowsheet(Network):
             self._find_holder_directions()
 
     def solve(
-        self, inputs: Mapping[str, ArrayLike], *, saturate: bool = True, wanted: Collection[str] | None = None
+        self,
+        inputs: Mapping[str, ArrayLike],
+        *,
+        saturate: bool = True,
+        wanted: Collection[str] | None = None,
+        memory: Memory | None = None,
+        rough: bool = False,
     ) -> tuple[dict[str, Floats], dict[int, str]]:
         """All variables at each point, or the `wanted` ones, and why each failed point failed.
 
         A holder that is set stops holding. Without `saturate`, holders meet their targets whatever it takes, and their
-        overruns are added.
+        overruns are added. `memory` and `rough` are as in `Block.solve`.
         """
-        columns, size = as_columns(inputs)
-        mode = Mode(frozenset(name for name, x in self.holders.items() if x.handle not in inputs), saturate=saturate)
+        (columns, size), mode = as_columns(inputs), self._mode(inputs, saturate)
         values: dict[str, Floats] = {}
         errors: dict[int, str] = {}
         for start in range(0, max(size, 1), _CHUNK):
             part = slice(start, start + _CHUNK)
             with np.errstate(all="ignore"):
-                found, faults = self._solve_chunk(
-                    {name: column[part] for name, column in columns.items()}, mode, wanted
-                )
+                chunk = {name: column[part] for name, column in columns.items()}
+                found, faults = self._solve_chunk(chunk, mode, wanted, memory and memory.at(part), rough)
             # One table for all results, because asking for memory takes longer than the arithmetic.
             values = values or dict(zip(found, np.empty((len(found), size)), strict=True))
             for name, array in found.items():
                 values[name][part] = array
             errors |= {start + point: fault for point, fault in faults.items()}
         return values, errors
+
+    def solve_nearby(
+        self,
+        inputs: Mapping[str, Floats],
+        probes: Mapping[str, Floats],
+        wanted: Collection[str],
+        saturate: bool = True,
+        memory: Memory | None = None,
+    ) -> State:
+        """The `wanted` variables, to first order, with the handles at `probes` that differ from `inputs` by very little.
+
+        Probes and results are [probe, point]. Where there is no steady state, the results are NaN.
+        """
+        given, errors = complete_inputs(inputs, self.variables, self._splits)
+        self._follow_inputs(given, inputs)
+        solution, shape = self._run(given, self._mode(inputs, saturate), memory), next(iter(probes.values())).shape
+        solved, moves = solution.state, {name: probe - given[name] for name, probe in probes.items()}
+        with np.errstate(all="ignore"):
+            moved = Repeated(solved, shape[0], dict(moves))
+            for feed in self.feeds.values():
+                feed.carry(moved)
+            flows = (flow(port) for port in range(len(self.topology.ports)))
+            moves |= {key: move for key in flows if (move := moved[key].reshape(shape) - solved[key]).any()}
+            nearby = Repeated(solved, shape[0], changes_from(self._plan(solution.mode), solved, moves))
+            values = self._report(Solution(self, nearby, solution.mode, {}), wanted)
+            failed = np.isin(np.arange(shape[1]), [*errors, *impossible_points(solution)])
+        return {name: np.where(failed, np.nan, each.reshape(shape)) for name, each in values.items()}
+
+    def has_loops(self, inputs: Collection[str]) -> bool:
+        """Whether a solution takes iterations, with these inputs given."""
+        return any(block.tears for block in self._plan(self._mode(inputs, True)))
 
     def rate(self, inputs: Mapping[str, ArrayLike], holding: Collection[str] = ()) -> Solution:
         """The network with its handles where `inputs` or the case put them, and only these streams' targets held.
@@ -99,6 +136,9 @@ class Flowsheet(Network):
             found = np.array(read(self.balance(inputs))).reshape(-1, 2 * count + 1)
         return found[:, 0], (found[:, 1 : 1 + count] - found[:, 1 + count :]) / (2 * np.array([*steps.values()]))
 
+    def _mode(self, inputs: Collection[str], saturate: bool) -> Mode:
+        return Mode(frozenset(name for name, x in self.holders.items() if x.handle not in inputs), saturate=saturate)
+
     def _completed(self, inputs: Mapping[str, ArrayLike]) -> State:
         state, size = as_columns(inputs)
         for name, variable in self.variables.items():
@@ -113,7 +153,12 @@ class Flowsheet(Network):
                 place.unit.follow_inputs(place, state, given)
 
     def _solve_chunk(
-        self, inputs: Mapping[str, Floats], mode: Mode, wanted: Collection[str] | None
+        self,
+        inputs: Mapping[str, Floats],
+        mode: Mode,
+        wanted: Collection[str] | None,
+        memory: Memory | None,
+        rough: bool,
     ) -> tuple[State, dict[int, str]]:
         given, errors = complete_inputs(inputs, self.variables, self._splits)
         self._follow_inputs(given, inputs)
@@ -123,7 +168,7 @@ class Flowsheet(Network):
             impossible = list(errors)
             for name, array in sound.items():
                 array[impossible] = self.variables[name].value
-        solution = self._run(sound, mode)
+        solution = self._run(sound, mode, memory, rough)
         values = self._report(solution, self.variables if wanted is None else wanted)
         if errors := impossible_points(solution) | errors:
             failed = list(errors)
@@ -150,14 +195,14 @@ class Flowsheet(Network):
             feed.carry(state)
         return state
 
-    def _run(self, given: State, mode: Mode) -> Solution:
+    def _run(self, given: State, mode: Mode, memory: Memory | None = None, rough: bool = False) -> Solution:
         faults: dict[int, str] = {}
         with np.errstate(all="ignore"):
             state = self._with_flows(given)
             for feed in self.feeds.values():
                 feed.start(state)
             for block in self._plan(mode):
-                if (failed := block.solve(state)) is not None:
+                if (failed := block.solve(state, memory, rough)) is not None:
                     fault = "no steady state was found: the loops that hold the targets work against each other."
                     faults |= dict.fromkeys(flagged(failed), fault)
         return Solution(self, state, mode, faults)

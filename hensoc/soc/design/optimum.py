@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from hensoc.numerics.arrays import Flags, Floats, Indices
+from hensoc.numerics.memory import Memory
 from hensoc.numerics.sqp import TIE, Minima, minimise
 from hensoc.soc.design.problem import FEASIBLE_WITHIN, ControlProblem, Inputs, take
 from hensoc.soc.design.sampling import anywhere
@@ -97,7 +98,7 @@ def scout(problem: ControlProblem, disturbances: Inputs, count: int, accuracy: f
     `accuracy` is the share of the loss of constant handles within which the optima that follow are to be found.
     """
     points, handles = np.arange(count), problem.handles
-    minima = minimise(_Programmes(problem, disturbances), np.tile(handles.start, (count, 1)))
+    minima = minimise(_Programmes(problem, disturbances, count), np.tile(handles.start, (count, 1)))
     first = _as_optimum(problem, [minima])
     if not (sound := first.feasible).any():
         return None
@@ -120,7 +121,11 @@ def descend(problem: ControlProblem, disturbances: Inputs, start: Floats, warm: 
     hessian, tolerance = (warm.hessian, warm.tolerance) if warm else (None, 0.0)
     parts = (slice(first, first + chunk) for first in range(0, max(1, len(start)), chunk))
     return _as_optimum(
-        problem, [minimise(_Programmes(problem, take(disturbances, x)), start[x], hessian, tolerance) for x in parts]
+        problem,
+        [
+            minimise(_Programmes(problem, take(disturbances, x), len(start[x])), start[x], hessian, tolerance)
+            for x in parts
+        ],
     )
 
 
@@ -149,15 +154,17 @@ def active_constraints(problem: ControlProblem, optimum: Optimum) -> list[dict[s
 class _Programmes:
     """A problem at some disturbances, with each requirement in units of its scale."""
 
-    def __init__(self, problem: ControlProblem, disturbances: Inputs) -> None:
-        self._problem, self._disturbances = problem, disturbances
+    def __init__(self, problem: ControlProblem, disturbances: Inputs, count: int) -> None:
+        self._problem, self._disturbances, self._memory = problem, disturbances, Memory(count)
         self._units = np.concatenate([[1.0], problem.scales])
         self.domain: Handles = problem.handles
         self.precision = problem.description.precision
 
     def values(self, points: Indices, positions: Floats) -> Floats:
-        return self._problem.smooth(positions, take(self._disturbances, points)) / self._units
+        return self._problem.smooth(positions, take(self._disturbances, points), self._memory.at(points)) / self._units
 
     def gradients(self, points: Indices, positions: Floats, values: Floats) -> Floats:
-        found = self._problem.gradients(positions, take(self._disturbances, points), values * self._units)
+        found = self._problem.gradients(
+            positions, take(self._disturbances, points), values * self._units, self._memory.at(points)
+        )
         return found / self._units[:, None]

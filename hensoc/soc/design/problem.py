@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from hensoc import units
-from hensoc.connectors.base import Connector, Description, Side, Target
+from hensoc.connectors.base import Connector, Description, Hints, Side, Target
 from hensoc.errors import InputError
 from hensoc.flowsheet.holders import overrun_name
 from hensoc.numerics.arrays import Flags, Floats
+from hensoc.numerics.memory import Memory
 from hensoc.soc.law.handles import Handle, Handles
 
 FEASIBLE_WITHIN = 0.01
@@ -20,6 +22,9 @@ Inputs = Mapping[str, Floats]
 """The disturbances at each point, by variable."""
 
 _MOST_VALUES = 5_000_000  # in one call to the connector, to bound memory
+_MOST_PROBES = 30_000  # the same for the probes of gradients
+_EXACT = 1e-9  # a simulator with a precision below this is differenced forward, and any other centrally
+_SPAN_IN_SCALES = 100  # without the simulator's help, a holder's whole range is taken to be worth so much of its target
 
 
 @dataclass(frozen=True)
@@ -141,22 +146,33 @@ class ControlProblem:
         names = [sensor.name for sensor in self.sensors]
         return [names.index(name) for name in sensors]
 
-    def observe(self, positions: Floats, disturbances: Inputs) -> Observed:
-        """Simulate the plant as it is, with holders that saturate."""
-        return self._observed(self._simulate(self.connector, positions, disturbances, self._seen))
+    def observe(
+        self, positions: Floats, disturbances: Inputs, memory: Memory | None = None, rough: bool = False
+    ) -> Observed:
+        """Simulate the plant as it is, with holders that saturate. `memory` and `rough` are hints for the simulator."""
+        hints = Hints(memory=memory, rough=rough)
+        return self._observed(self._simulate(self.connector, positions, disturbances, self._seen, hints))
 
-    def smooth(self, positions: Floats, disturbances: Inputs) -> Floats:
+    def smooth(self, positions: Floats, disturbances: Inputs, memory: Memory | None = None) -> Floats:
         """[point, 1 + requirement]: the cost, then levels that are above zero where a requirement is not met.
 
         A holder's level is its miss or, short of saturation, minus the room that it has left.
         """
-        return self._simulate(self._unsaturated or self.connector, positions, disturbances, self._levels)
+        return self._smooth(positions, disturbances, Hints(memory=memory))
 
-    def observe_both(self, positions: Floats, disturbances: Inputs) -> tuple[Observed, Floats]:
+    def _smooth(self, positions: Floats, disturbances: Inputs, hints: Hints) -> Floats:
+        return self._simulate(self._unsaturated or self.connector, positions, disturbances, self._levels, hints)
+
+    def observe_both(
+        self, positions: Floats, disturbances: Inputs, memory: Memory | None = None
+    ) -> tuple[Observed, Floats]:
         """What `observe` and `smooth` give, from one simulation where the simulator has only the one mode."""
         if self._unsaturated:
-            return self.observe(positions, disturbances), self.smooth(positions, disturbances)
-        table = self._simulate(self.connector, positions, disturbances, lambda v: self._seen(v) + self._levels(v))
+            memory = memory or Memory(len(positions))
+            return self.observe(positions, disturbances, memory), self.smooth(positions, disturbances, memory)
+        table = self._simulate(
+            self.connector, positions, disturbances, lambda v: self._seen(v) + self._levels(v), Hints()
+        )
         seen, levels = np.split(table, [table.shape[1] - len(self.requirements)], axis=1)
         return self._observed(seen), np.hstack([table[:, :1], levels])
 
@@ -175,20 +191,28 @@ class ControlProblem:
                 return entry.excess(values)
             if self._unsaturated:
                 return values[overrun_name(entry.variable, entry.side)]
-            # Without the simulator's help, a holder's whole range is taken to be worth 100 units of its target.
             holder = self.description.variables[entry.variable]
             room = np.minimum(entry.distance(values) / (holder.span or min(holder.upper - holder.lower, 1e6)), 1)
-            return np.maximum(entry.excess(values), 0) - 100 * entry.scale * room
+            return np.maximum(entry.excess(values), 0) - _SPAN_IN_SCALES * entry.scale * room
 
         return [level(entry) for entry in self.requirements]
 
-    def gradients(self, positions: Floats, disturbances: Inputs, here: Floats | None = None) -> Floats:
+    def gradients(
+        self, positions: Floats, disturbances: Inputs, here: Floats | None = None, memory: Memory | None = None
+    ) -> Floats:
         """[point, 1 + requirement, coordinate]: the gradients of `smooth`, whose values are `here` if known."""
+        # Both steps are near those at which rounding and curvature cause equal errors.
         precision = self.description.precision
-        if precision > 1e-9:
+        if precision > _EXACT:
             return self.differences(self.smooth, positions, disturbances, 0.4 * precision ** (1 / 3))
-        here = self.smooth(positions, disturbances) if here is None else here
-        return self.differences(self.smooth, positions, disturbances, 0.3 * math.sqrt(precision), here)
+        memory = memory or Memory(len(positions))
+        here = self.smooth(positions, disturbances, memory) if here is None else here
+        parts = []
+        for part in _slices(len(positions), _MOST_PROBES // max(1, len(self.handles.independent))):
+            at, where = positions[part], take(disturbances, part)
+            nearby = partial(self._smooth, hints=Hints(memory=memory.at(part), near=self.inputs(at, where)))
+            parts.append(self.differences(nearby, at, where, 0.3 * math.sqrt(precision), here[part]))
+        return np.concatenate(parts)
 
     def differences(
         self,
@@ -239,27 +263,35 @@ class ControlProblem:
         positions: Floats,
         disturbances: Inputs,
         columns: Callable[[Mapping[str, Floats]], list[Floats]],
+        hints: Hints,
     ) -> Floats:
-        chunk, tables = max(1, _MOST_VALUES // len(self.description.variables)), []
-        for start in range(0, max(1, len(positions)), chunk):
-            part = slice(start, start + chunk)
+        def table_of(values: Mapping[str, Floats]) -> Floats:
+            return np.column_stack([self.sign * values[self.description.objective], *columns(values)])
+
+        tables, variables = [table_of(read := _Asked())], self.description.variables
+        hints = replace(hints, read=[name for name in read if name in variables])
+        uses_hints = connector.hinted(hints) is not connector
+        chunk = _MOST_VALUES // (len(disturbances) + len(read) if uses_hints else len(variables))
+        for part in _slices(len(positions), len(positions) if uses_hints and hints.near else chunk):
             if len(positions):
-                batch = connector.evaluate(self.inputs(positions[part], take(disturbances, part)))
-                values, ok = batch.values, batch.ok
-            else:
-                values, ok = _Empty(), np.zeros(0, dtype=bool)
-            table = np.column_stack([self.sign * values[self.description.objective], *columns(values)])
-            table[~(ok & np.isfinite(table).all(axis=1))] = np.nan
-            tables.append(table)
+                own = hints if hints.near else replace(hints, memory=hints.memory and hints.memory.at(part))
+                batch = connector.hinted(own).evaluate(self.inputs(positions[part], take(disturbances, part)))
+                tables.append(table := table_of(batch.values))
+                table[~(batch.ok & np.isfinite(table).all(axis=1))] = np.nan
         self.calls += len(positions)
         return np.vstack(tables)
 
 
-class _Empty(dict[str, Floats]):
-    """Every variable at no point."""
+def _slices(count: int, most: int) -> list[slice]:
+    """At least one."""
+    return [slice(start, start + max(1, most)) for start in range(0, max(1, count), max(1, most))]
+
+
+class _Asked(dict[str, Floats]):
+    """Every variable at no point. Its keys are those that were read."""
 
     def __missing__(self, name: str) -> Floats:
-        return np.zeros(0)
+        return self.setdefault(name, np.zeros(0))
 
 
 def _unheld(entry: Requirement) -> Requirement:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from hensoc.numerics.arrays import Floats, Indices
+from hensoc.numerics.memory import Memory
 from hensoc.soc.design.problem import ControlProblem, Inputs, take
 
 
@@ -34,9 +35,10 @@ class Samples:
 def simulate_samples(
     problem: ControlProblem, positions: Floats, disturbances: Inputs, groups: Indices, optima: Floats | None = None
 ) -> Samples:
-    observed, smooth = problem.observe_both(positions, disturbances)
+    memory = Memory(len(positions))
+    observed, smooth = problem.observe_both(positions, disturbances, memory)
     sound = np.flatnonzero(observed.ok & np.isfinite(smooth[:, 0]))
-    gradients = problem.gradients(positions[sound], take(disturbances, sound), smooth[sound])
+    gradients = problem.gradients(positions[sound], take(disturbances, sound), smooth[sound], memory.at(sound))
     finite = np.isfinite(gradients).all(axis=(1, 2))
     kept = sound[finite]
     found = observed.cost[kept], observed.readings[kept], smooth[kept, 1:], gradients[finite]
