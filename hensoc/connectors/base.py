@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hensoc.flowsheet.variables import Variable
+from hensoc.flowsheet.worth import Worth
 from hensoc.numerics.arrays import Flags, Floats
 from hensoc.numerics.memory import Memory
 
@@ -82,6 +83,12 @@ class Description:
     case_hash: str = ""
     simulator_hash: str = ""
     """For an external simulator: a digest of the file, code and settings that its results depend on."""
+    uncertainties: Mapping[str, float] = field(default_factory=dict)
+    """The standard deviation of each parameter that is constant in the plant, but not known exactly."""
+    worth: Worth = field(default_factory=Worth)
+    """Of a gain of one unit of the objective."""
+    work: float = 1.0
+    """About how long a point takes, in ratings of one exchanger between constant specific heats."""
 
     @property
     def free_handles(self) -> list[str]:

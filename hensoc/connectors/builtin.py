@@ -16,8 +16,10 @@ from hensoc.flowsheet.solver import Flowsheet
 from hensoc.flowsheet.state import flow, without_trickle
 from hensoc.flowsheet.topology import handle_of
 from hensoc.flowsheet.variables import Variable
+from hensoc.flowsheet.worth import objective_worth
 
 DEFAULT_TEMPERATURE_NOISE = 0.2  # K
+_ITERATIONS = 4  # that a loop takes, and a duty with a varying specific heat
 _FEW_PROBES = 6  # without loops, so many of a point are solved as quickly as they are linearised
 
 
@@ -65,7 +67,7 @@ def _describe(simulator: Flowsheet) -> Description:
         if variable.role == "handle"
         or (variable.unit == units.TEMPERATURE and name.rpartition(".")[0] in case.exchangers)
     ]
-    return describe_case(
+    described = describe_case(
         case,
         variables,
         splits=[
@@ -76,6 +78,21 @@ def _describe(simulator: Flowsheet) -> Description:
         limits=simulator.limits,
         nominal=lambda name: float(own[name][0]),
     )
+    uncertainties = {
+        f"{name}.{side}_film": deviation
+        for name, exchanger in case.exchangers.items()
+        for side, deviation in exchanger.film_uncertainty or ()
+        if deviation and f"{name}.{side}_film" not in case.disturbances
+    }
+    return replace(described, uncertainties=uncertainties, worth=objective_worth(simulator), work=_work(simulator))
+
+
+def _work(simulator: Flowsheet) -> float:
+    ratings = sum(
+        1 if all(simulator.media[way.stream].constant for way in passages.values()) else _ITERATIONS
+        for passages in simulator.topology.exchangers.values()
+    )
+    return ratings * (_ITERATIONS if simulator.has_loops(()) else 1)
 
 
 def _target(simulator: Flowsheet, name: str) -> Target:

@@ -1,12 +1,15 @@
 """What a unit of a case's objective is worth in heat, money and CO2."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hensoc import units
-from hensoc.flowsheet.solver import Flowsheet
 from hensoc.flowsheet.state import flow
+
+if TYPE_CHECKING:
+    from hensoc.flowsheet.solver import Flowsheet
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,7 @@ class Worth:
     """How the figures come about, as a sentence for a report."""
 
 
-def objective_worth(flowsheet: Flowsheet) -> Worth:
+def objective_worth(flowsheet: "Flowsheet") -> Worth:
     """At the case's own operating point. Heat that is gained counts as fuel that is not burnt."""
     case = flowsheet.case
     economics, currency = case.economics, (case.economics and case.economics.currency) or ""
@@ -36,7 +39,7 @@ def objective_worth(flowsheet: Flowsheet) -> Worth:
     return Worth(kilowatts, money, co2, currency, f"{how} {economics.assumption}")
 
 
-def _heat_per_unit(flowsheet: Flowsheet) -> tuple[float | None, str]:
+def _heat_per_unit(flowsheet: "Flowsheet") -> tuple[float | None, str]:
     case = flowsheet.case
     name = case.objective
     if flowsheet.variables[name].unit == units.POWER:
@@ -51,7 +54,7 @@ def _heat_per_unit(flowsheet: Flowsheet) -> tuple[float | None, str]:
     return (rate, f"A kelvin of {name} is {rate:,.4g} kW at the case's own flow.") if np.isfinite(rate) else (None, "")
 
 
-def _worth_of_cost(flowsheet: Flowsheet, currency: str) -> Worth:
+def _worth_of_cost(flowsheet: "Flowsheet", currency: str) -> Worth:
     """Money is turned into heat at the price of the heater that costs most."""
     case, solution = flowsheet.case, flowsheet.rate({}, holding=flowsheet.holders)
     prices = {name: price for name, unit in case.heaters.items() if (price := case.price_of(unit)) > 0}

@@ -13,6 +13,10 @@ class Memory:
         self._count, self._rows = count, np.arange(count)
         self._tables: dict[Hashable, Floats] = {}
 
+    @property
+    def is_used(self) -> bool:
+        return bool(self._tables)
+
     def at(self, points: Indices | slice) -> "Memory":
         """Some of its points. What is kept there is kept in the whole."""
         part = copy.copy(self)

@@ -1,7 +1,6 @@
 """The range of disturbances over which a network must operate."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
@@ -9,6 +8,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from hensoc.connectors.base import Description
+from hensoc.flowsheet.periods import distinct_periods, mixture_weights
 from hensoc.numerics.arrays import Floats
 from hensoc.operability.parametric import Polytope
 
@@ -51,9 +51,10 @@ class Window:
         return {name: float(values[0]) for name, values in self.inputs(point[None]).items()}
 
     def samples(self, count: int, seed: int) -> Floats:
-        """Points spread evenly over the window."""
-        cube = qmc.Sobol(self.size, seed=seed).random_base2(math.ceil(math.log2(count)))[:count]
-        return np.asarray(cube if self.kind == "disturbances" else np.diff(np.sort(cube), prepend=0.0))
+        """Points that cover the window as the disturbances of a design do."""
+        mixed = self.kind == "periods"
+        cube = qmc.Sobol(self.size + mixed, seed=seed).random_base2(math.ceil(math.log2(count)))[:count]
+        return mixture_weights(cube)[:, 1:] if mixed else np.asarray(cube)
 
     def corners(self, most: int, seed: int) -> Floats:
         """Every period, or every corner of the cube; a random choice of corners if there are more than `most`."""
@@ -76,17 +77,8 @@ def window_of(description: Description) -> Window:
         centre = np.clip((nominal - low)[varies] / (high - low)[varies], 0, 1)
         return Window("disturbances", tuple(ranges), names, low, np.diag(high - low)[:, varies], centre)
 
-    periods = {name: _surroundings(description, inputs) for name, inputs in description.periods.items()} or {"": {}}
-    names = tuple(dict.fromkeys(name for inputs in periods.values() for name in inputs))
-    distinct: dict[tuple[float, ...], str] = {}
-    for period, inputs in periods.items():
-        distinct.setdefault(tuple(inputs.get(name, variables[name].value or 0.0) for name in names), period)
-    first, *others = distinct.values()
-    table = np.array(list(distinct)).reshape(len(distinct), len(names))
+    distinct = distinct_periods(description.periods, variables) or {"": {}}
+    first, *others = distinct
+    table = np.array([[*values.values()] for values in distinct.values()])
     centre = np.full(len(others), 1 / len(distinct))
-    return Window("periods", tuple(others), names, table[0], (table[1:] - table[0]).T, centre, first)
-
-
-def _surroundings(description: Description, inputs: Mapping[str, float]) -> dict[str, float]:
-    """A period's inputs without its handle positions, which optimal operation chooses for itself."""
-    return {name: value for name, value in inputs.items() if description.variables[name].role != "handle"}
+    return Window("periods", tuple(others), tuple(distinct[first]), table[0], (table[1:] - table[0]).T, centre, first)

@@ -135,7 +135,7 @@ def _optima(result: Operability, operation: OptimalOperation) -> list[Block]:
 def _regions(operation: OptimalOperation) -> list[Block]:
     found, window = operation.regions, operation.window
     over = listing(window.axes) if window.kind == "disturbances" else "all mixtures of the periods"
-    how = "The regions are exact; their shares are counted on even samples."
+    how = "The regions are exact; their shares are counted on samples."
     if not found.exact:
         how = f"The regions are sampled at {found.samples:,} points, so small ones may be missed: {found.why_sampled}."
     blocks: list[Block] = [f"The range covers {over}. {how}"]

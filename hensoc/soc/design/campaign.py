@@ -12,9 +12,10 @@ from hensoc.connectors.quick_checks import check_simulator
 from hensoc.errors import InputError, suggest
 from hensoc.soc.design.assembly import assemble_model
 from hensoc.soc.design.budget.spending import Spending, budget_for
-from hensoc.soc.design.campaign_study import MAX_SAMPLES, Study, effort_for
+from hensoc.soc.design.campaign_study import Study
 from hensoc.soc.design.comparison import Candidate, outcomes_of, performance_of, rival_notes
 from hensoc.soc.design.design_checks import check_feasible, check_problem, check_sensors, flat_notes
+from hensoc.soc.design.effort import MAX_SAMPLES, effort_for
 from hensoc.soc.design.fallbacks import design_fallbacks, fallback_notes
 from hensoc.soc.design.methods.base import Fitted, Method, NotApplicableError
 from hensoc.soc.design.methods.catalogue import BASELINES, CONSTANT, DEFAULTS, RIVALS, method_named
@@ -105,7 +106,8 @@ def design(
     contenders = (asked,) if asked else DEFAULTS
     others = (*DEFAULTS, *RIVALS) if compare else (CONSTANT,) if asked else BASELINES
     fitted, calls, skipped = _fitted(study, contenders, others, sensors)
-    chosen = study.best_of([each.name for each in contenders], lambda name: study.score(fitted[name].law))[0]
+    names = [each.name for each in contenders]
+    chosen = study.best_of(dict(zip(names, study.scores([fitted[name].law for name in names]), strict=True)))
     laws = {name: each.law for name, each in fitted.items()}
 
     def judged(outcomes: dict[str, Outcome], estimated: bool) -> dict[str, Candidate]:

@@ -1,8 +1,8 @@
 """What all methods of one campaign share: the problem, its trials, and the way a law is scored and tuned."""
 
 import zlib
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -10,39 +10,25 @@ import numpy as np
 
 from hensoc.case.schema import Case
 from hensoc.numerics.arrays import Floats
+from hensoc.soc.design.effort import Effort
+from hensoc.soc.design.optimum import Optimum, WarmStart, descend, find_optimum, scout
 from hensoc.soc.design.problem import ControlProblem, Inputs, take
 from hensoc.soc.design.sampling import anywhere
-from hensoc.soc.design.validation import Outcome, Trial, draw_trial, run_loop
+from hensoc.soc.design.validation import Outcome, Trial, draw_conditions, run_loops
 from hensoc.soc.law.control_law import Law
 
-MAX_SAMPLES = 1_000_000
+DAMPINGS = (0.6, 0.3, 0.9)
+"""The shares of a full step that are tried. The first is stable even where the curvature is three times too low."""
 _FLAT = 1e-5  # of the steepest direction
+_SURVEYED = 100  # optima: enough to show the size and the flat directions of the cost
+_SCOUTS = 40  # disturbances, each descended twice: a second basin at a tenth of the range shows among them
+_ACCURACY = 3e-5  # of the loss of constant handles: a few per cent of the least loss that a law reaches
+_CLEARLY_BETTER = 0.98  # of a score: smaller gains are the luck of the tuning runs
+_NEGLIGIBLE = 1e-7  # of the cost scale: about the error of the optimum itself
+_LEAST_CURVATURE = 1e-4  # of the cost scale, in every direction, so that the law's programme has one solution
+_CURVATURE_STEP = 0.02  # in spans: the curvature that matters is that over a step of the law
 
 T = TypeVar("T")
-
-
-@dataclass(frozen=True)
-class Effort:
-    samples: int
-    """The points that a fit starts from. Each costs a simulation, and one or two more for each CV."""
-    training_runs: int
-    tuning_runs: int
-    validation_runs: int
-    rounds: int
-    """The most times that the samples are refined."""
-    plan: str = "random"
-    """How training points are spread. Tuning and validation are always random, as the plant's disturbances are."""
-    on_surrogate: bool = False
-    """Far from its samples a surrogate has false optima, so there none is sought from a random start."""
-
-
-def effort_for(problem: ControlProblem, samples: int | None = None) -> Effort:
-    """Fewer disturbances for a large network, where each optimum costs more."""
-    share = min(1.0, max(0.15, 8 / len(problem.handles.independent)) ** 1.5)
-    samples = samples or int(24_000 * share**0.5)
-    return Effort(
-        samples, max(1, min(samples // 4, int(3000 * share))), int(400 * share**0.5), int(1000 * share**0.5), 4
-    )
 
 
 class Study:
@@ -83,25 +69,50 @@ class Study:
         """Each purpose has its own stream, so that no result depends on which methods ran before."""
         return np.random.default_rng([self.seed, zlib.crc32(purpose.encode())])
 
-    def _trial(self, count: int, purpose: str, plan: str = "random") -> Trial:
-        return draw_trial(self.problem, count, self.rng(purpose), plan, 0 if self.effort.on_surrogate else 2)
+    def optimum(self, disturbances: Inputs, count: int) -> Optimum:
+        if warm := self.warm_start:
+            return descend(self.problem, disturbances, np.tile(warm.positions, (count, 1)), warm)
+        one_start = self.effort.on_surrogate or self.problem.description.expensive
+        return find_optimum(self.problem, disturbances, count, restarts=0 if one_start else 2)
 
     @cached_property
+    def warm_start(self) -> WarmStart | None:
+        if not self.effort.thrifty or self.effort.on_surrogate:
+            return None
+        return scout(self.problem, draw_conditions(self.problem, _SCOUTS, self.rng("scouts"))[0], _SCOUTS, _ACCURACY)
+
+    @cached_property
+    def _trials(self) -> list[Trial]:
+        effort = self.effort
+        drawn = [
+            draw_conditions(self.problem, effort.training_runs, self.rng("training"), effort.plan),
+            draw_conditions(self.problem, effort.tuning_runs, self.rng("tuning")),
+            draw_conditions(self.problem, effort.validation_runs, self.rng("validation")),
+        ]
+        if not effort.thrifty:
+            return [Trial(inputs, self.optimum(inputs, len(errors)), errors) for inputs, errors in drawn]
+        # Most of a descent's time goes to its last few points, so there is only one.
+        errors = np.vstack([each[1] for each in drawn])
+        inputs = {name: np.concatenate([each[0][name] for each in drawn]) for name in drawn[0][0]}
+        whole, ends = Trial(inputs, self.optimum(inputs, len(errors)), errors), np.cumsum([len(x[1]) for x in drawn])
+        return [whole.take(runs) for runs in np.split(np.arange(whole.count), ends[:-1])]
+
+    @property
     def training(self) -> Trial:
-        return self._trial(self.effort.training_runs, "training", self.effort.plan)
+        return self._trials[0]
 
-    @cached_property
+    @property
     def tuning(self) -> Trial:
-        return self._trial(self.effort.tuning_runs, "tuning")
+        return self._trials[1]
 
-    @cached_property
+    @property
     def validation(self) -> Trial:
-        return self._trial(self.effort.validation_runs, "validation")
+        return self._trials[2]
 
     @cached_property
     def _survey(self) -> Trial:
         """A few feasible optima, at which the problem's shape is taken."""
-        return self.training.take(np.flatnonzero(self.training.optimum.feasible)[:100])
+        return self.training.take(np.flatnonzero(self.training.optimum.feasible)[:_SURVEYED])
 
     @cached_property
     def _scattered(self) -> Floats:
@@ -151,7 +162,7 @@ class Study:
 
         points = np.arange(min(survey.count, max(10, 400 // size)))
         optimum = survey.optimum.take(points)
-        second = problem.differences(gradients, optimum.positions, take(survey.disturbances, points), 0.02)
+        second = problem.differences(gradients, optimum.positions, take(survey.disturbances, points), _CURVATURE_STEP)
         weights = np.hstack([np.ones((len(points), 1)), optimum.multipliers])
         hessians = np.einsum("pk,pkij->pij", weights, np.nan_to_num(second).reshape(len(points), -1, size, size))
         hessians = (hessians + hessians.transpose(0, 2, 1)) / 2 * np.outer(self._spans, self._spans)
@@ -173,31 +184,33 @@ class Study:
         # Flat directions are uncoupled from the others, or the cost's gradient would drag them along.
         sloping = np.eye(len(hessian)) - self.flat @ self.flat.T
         bent = sloping @ hessian @ sloping + steepness / step_length
-        least = floor * np.trace(bent) / len(bent) + 1e-4 * self.cost_scale
+        least = floor * np.trace(bent) / len(bent) + _LEAST_CURVATURE * self.cost_scale
         resting = self.flat @ self.flat.T * (np.trace(bent) / len(bent) + least)
         return (bent + resting) / np.outer(self._spans, self._spans) + least / self.cost_scale * self.regulariser
 
     def score(self, law: Law) -> float:
         """The mean regret in closed loop on the tuning disturbances: lower is better."""
-        return float(Outcome(self.tuning, run_loop(self.problem, law, self.tuning)).regrets(self.cost_scale).mean())
+        return self.scores([law])[0]
 
-    def best_of(self, settings: Iterable[T], score: Callable[[T], float]) -> tuple[T, float]:
-        """The first setting, unless a later one is clearly better."""
-        first, *others = settings
-        best = first, score(first)
-        for setting in others:
-            if self.is_negligible(best[1]):
-                break
-            if (found := score(setting)) < 0.98 * best[1]:
-                best = setting, found
+    def scores(self, laws: Sequence[Law]) -> list[float]:
+        loops = run_loops(self.problem, laws, self.tuning)
+        return [float(Outcome(self.tuning, runs).regrets(self.cost_scale).mean()) for runs in loops]
+
+    def best_of(self, scores: Mapping[T, float]) -> T:
+        """The first, unless a later one is clearly better."""
+        best, *others = scores
+        for other in others:
+            if not self.is_negligible(scores[best]) and scores[other] < _CLEARLY_BETTER * scores[best]:
+                best = other
         return best
 
     def is_negligible(self, score: float) -> bool:
-        return score < 1e-7 * self.cost_scale
+        return score < _NEGLIGIBLE * self.cost_scale
 
-    def tuned(self, law: Law, dampings: Sequence[float] = (0.6, 0.3, 0.9)) -> Law:
+    def tuned(self, law: Law, dampings: Sequence[float] = DAMPINGS) -> Law:
         """The law with the damping that does best in closed loop."""
-        return self.best_of((replace(law, damping=damping) for damping in dampings), self.score)[0]
+        laws = [replace(law, damping=damping) for damping in dampings]
+        return self.best_of(dict(zip(laws, self.scores(laws), strict=True)))
 
 
 def matrix_power(symmetric: Floats, power: float) -> Floats:

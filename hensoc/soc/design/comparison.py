@@ -10,7 +10,7 @@ from hensoc.errors import listing
 from hensoc.numerics.arrays import Floats
 from hensoc.soc.design.methods.base import Fitted
 from hensoc.soc.design.problem import ControlProblem
-from hensoc.soc.design.validation import Outcome, Trial, run_loop, sharpened
+from hensoc.soc.design.validation import Outcome, Trial, validate_all
 from hensoc.soc.law.control_law import Law
 from hensoc.soc.law.model import Performance
 
@@ -30,11 +30,8 @@ class Candidate:
 
 
 def outcomes_of(problem: ControlProblem, laws: Mapping[str, Law], trial: Trial) -> dict[str, Outcome]:
-    """Each law's runs, all judged against the best optimum that any of them has led to."""
-    runs = {name: run_loop(problem, law, trial) for name, law in laws.items()}
-    for each in runs.values():
-        trial = sharpened(problem, trial, each)
-    return {name: Outcome(trial, each) for name, each in runs.items()}
+    """As `validate_all`, by name."""
+    return dict(zip(laws, validate_all(problem, list(laws.values()), trial), strict=True))
 
 
 def performance_of(problem: ControlProblem, outcome: Outcome, estimated: bool) -> Performance:

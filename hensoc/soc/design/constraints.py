@@ -35,7 +35,7 @@ def best_sensor(problem: ControlProblem, variable: str, sensors: Sequence[int]) 
         return variables[name].same_as or name
 
     on = [index for index in sensors if first_name(problem.sensors[index].variable) == first_name(variable)]
-    return min(on, key=lambda index: problem.noise[index], default=None)
+    return min(on, key=lambda index: problem.errors[index], default=None)
 
 
 def _measured_excess(
@@ -75,7 +75,7 @@ def with_constraints(
     levels, weights, slopes = fits
     sensors, readings = problem.columns(law.sensors), samples.readings[near][:_MOST_CHECKED]
     constant, linear, estimated = levels.constant.copy(), levels.linear.copy(), np.ones(len(watched), dtype=bool)
-    noisy = (readings + problem.noise * np.random.default_rng(0).standard_normal(readings.shape))[:, sensors]
+    noisy = (readings + problem.errors * np.random.default_rng(0).standard_normal(readings.shape))[:, sensors]
     lengths = np.linalg.norm(samples.gradients[near][:_MOST_CHECKED, 1:][:, watched] @ law.whitening, axis=2)
     softness = softness_for(lengths.mean(axis=0) / problem.scales[watched])
     constraints = []
@@ -92,17 +92,17 @@ def with_constraints(
         else:
             offset, factors = measured
             constant[row], linear[row] = offset + factors[sensors] @ levels.centre, factors[sensors] * levels.scale
-            margin, estimated[row] = MARGIN_IN_SIGMAS * float(np.linalg.norm(factors * problem.noise)), False
+            margin, estimated[row] = MARGIN_IN_SIGMAS * float(np.linalg.norm(factors * problem.errors)), False
         holder = None
         if position is not None:
-            worth, doubt = holder_weights(problem, samples, index)[near], MARGIN_IN_SIGMAS * problem.noise[position]
+            worth, doubt = holder_weights(problem, samples, index)[near], MARGIN_IN_SIGMAS * problem.errors[position]
             deadband = _NO_MISS * entry.scale if estimated[row] else 4 / 3 * margin
             name = problem.sensors[position].name
             holder = Holder(name, float(doubt + 1e-9), deadband, float(worth.min()), float(worth.max()))
             # The position tells when the target holds, so the margin need only lead the loop out of saturation.
             margin = doubt * float(np.percentile(worth, 90)) + margin / 12
         # A target without a holder is an equation: there is no side to back off to.
-        margin = 0.0 if entry.target and not entry.held else float(margin)
+        margin = 0.0 if entry.target and not entry.held else float(margin if entry.margin is None else entry.margin)
         bound, seen = entry.bound if np.isfinite(entry.bound) else None, bool(holder or not estimated[row])
         constraints.append(
             Constraint(entry.variable, entry.side, bound, entry.unit, margin, seen, holder, float(softness[row]))

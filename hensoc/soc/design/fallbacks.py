@@ -9,13 +9,14 @@ from hensoc.soc.design.campaign_study import Study
 from hensoc.soc.design.comparison import Candidate, performance_of
 from hensoc.soc.design.methods.catalogue import CONSTANT
 from hensoc.soc.design.methods.subsets import SubsetLaws
-from hensoc.soc.design.validation import Outcome, validate
+from hensoc.soc.design.validation import Outcome, validate_all
 from hensoc.soc.law.control_law import Law
 from hensoc.soc.law.model import Fallback
 
 MOST_SENSORS = 100
 """A model's size grows with the square of its sensors, so beyond this it has no fallbacks."""
 _RUNS = 200
+_MORE_TROUBLE = 0.02  # of the runs: less is chance
 
 
 def design_fallbacks(study: Study, method: str, chosen: Candidate, constant: Law) -> dict[str, Fallback]:
@@ -25,26 +26,26 @@ def design_fallbacks(study: Study, method: str, chosen: Candidate, constant: Law
         return {}
     sensors, estimated = problem.columns(names), chosen.performance.estimated
     trial = chosen.outcome.trial.take(np.arange(min(_RUNS, chosen.outcome.trial.count)))
-    held, main = (validate(problem, law, trial) for law in (constant, chosen.fitted.law))
-
-    def tried(name: str, law: Law) -> tuple[str, Law, Outcome]:
-        return name, law, validate(problem, law, trial)
-
-    def fallback(rest: Sequence[int]) -> Fallback:
-        options, laws = [], SubsetLaws.of(study, sensors)
-        if rest:
-            refit = chosen.fitted.refit if laws.are_quick else None
-            options.append(tried(method, refit(rest)) if refit else tried(laws.method, laws.law(rest)))
-            if _trouble(options[0][2]) > _trouble(main) + 0.02:
-                options.append(tried(laws.method, laws.retuned(rest)))
-        options.append((CONSTANT.name, constant, held))
-        name, law, outcome = min(options, key=lambda option: option[2].regrets(study.cost_scale).mean())
-        return Fallback(law, performance_of(problem, outcome, estimated), name)
-
     # No step can be made without a free handle's position, whatever the law.
     spared = {name: sensor for name, sensor in zip(names, sensors, strict=True) if name not in study.handles.names}
     study.progress(f"Designing a fallback for the loss of each of {len(spared)} sensors")
-    return {name: fallback([x for x in sensors if x != failed]) for name, failed in spared.items()}
+    rests = {name: rest for name, failed in spared.items() if (rest := [x for x in sensors if x != failed])}
+    laws = SubsetLaws.of(study, sensors)
+    refit = chosen.fitted.refit if laws.are_quick else None
+    first = {name: (refit or laws.law)(rest) for name, rest in rests.items()}
+    held, main, *outcomes = validate_all(problem, [constant, chosen.fitted.law, *first.values()], trial)
+    options: dict[str, list[tuple[str, Law, Outcome]]] = {name: [] for name in spared}
+    for (name, law), outcome in zip(first.items(), outcomes, strict=True):
+        options[name].append((method if refit else laws.method, law, outcome))
+    second = {x: laws.retuned(rests[x]) for x in rests if _trouble(options[x][0][2]) > _trouble(main) + _MORE_TROUBLE}
+    for (name, law), outcome in zip(second.items(), validate_all(problem, [*second.values()], trial), strict=True):
+        options[name].append((laws.method, law, outcome))
+
+    def best(tried: Sequence[tuple[str, Law, Outcome]]) -> Fallback:
+        name, law, outcome = min(tried, key=lambda option: option[2].regrets(study.cost_scale).mean())
+        return Fallback(law, performance_of(problem, outcome, estimated), name)
+
+    return {name: best([*tried, (CONSTANT.name, constant, held)]) for name, tried in options.items()}
 
 
 def _trouble(outcome: Outcome) -> float:

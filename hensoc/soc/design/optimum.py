@@ -98,18 +98,20 @@ def scout(problem: ControlProblem, disturbances: Inputs, count: int, accuracy: f
     `accuracy` is the share of the loss of constant handles within which the optima that follow are to be found.
     """
     points, handles = np.arange(count), problem.handles
-    minima = minimise(_Programmes(problem, disturbances, count), np.tile(handles.start, (count, 1)))
-    first = _as_optimum(problem, [minima])
+    starts = np.vstack([np.tile(handles.start, (count, 1)), anywhere(handles, count, np.random.default_rng(0))])
+    minima = minimise(_Programmes(problem, take(disturbances, np.tile(points, 2)), 2 * count), starts)
+    both = _as_optimum(problem, [minima])
+    first = both.take(points)
     if not (sound := first.feasible).any():
         return None
     # Medians leave a handle that the cost does not depend on at its start.
     middle = handles.project(np.median(first.positions[sound], axis=0, keepdims=True))
     held = problem.smooth(np.tile(middle, (count, 1)), disturbances)[:, 0]
     tolerance = accuracy * float(np.nan_to_num(np.abs(held - first.cost))[sound].mean())
-    best = _restarted(problem, disturbances, first, points, 1, np.random.default_rng(0))
+    best = first.or_better(both.take(count + points), points)
     if (best.feasible & ~(sound & (first.cost - best.cost <= tolerance))).any():
         return None
-    hessians = minima.hessians[sound]
+    hessians = minima.hessians[:count][sound]
     sizes = np.trace(hessians, axis1=1, axis2=2)
     return WarmStart(middle[0], hessians[sizes <= np.median(sizes)].mean(axis=0), tolerance)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 
 import numpy as np
@@ -11,7 +11,7 @@ from hensoc import units
 from hensoc.connectors.base import Connector, Description, Hints, Side, Target
 from hensoc.errors import InputError
 from hensoc.flowsheet.holders import overrun_name
-from hensoc.numerics.arrays import Flags, Floats
+from hensoc.numerics.arrays import Flags, Floats, Indices
 from hensoc.numerics.memory import Memory
 from hensoc.soc.law.handles import Handle, Handles
 
@@ -38,6 +38,8 @@ class Requirement:
     scale: float
     """What counts like one kelvin: a per cent of the bound, for quantities that are not temperatures."""
     target: Target | None = None
+    margin: float | None = None
+    """How far the law must stay away, where the case says so."""
 
     @property
     def held(self) -> bool:
@@ -83,6 +85,13 @@ class Observed:
     def ok(self) -> Flags:
         return np.isfinite(self.cost)
 
+    def take(self, points: Indices | slice) -> "Observed":
+        return Observed(*(getattr(self, field.name)[points] for field in fields(self)))
+
+    def put(self, points: Indices, found: "Observed") -> None:
+        for field in fields(self):
+            getattr(self, field.name)[points] = getattr(found, field.name)
+
 
 def difference_unit(unit: str) -> str:
     return units.DIFFERENCE if unit in units.TEMPERATURES else unit
@@ -98,7 +107,7 @@ def requirements_of(description: Description, handles: list[str]) -> list[Requir
         return Requirement(variable, side, bound, unit, scale, target)
 
     found = [
-        requirement(limit.variable, limit.side, limit.bound)
+        replace(requirement(limit.variable, limit.side, limit.bound), margin=limit.margin)
         for limit in description.limits
         if limit.variable not in handles
     ]
@@ -131,6 +140,8 @@ class ControlProblem:
         self.scales = np.array([entry.scale for entry in self.requirements])
         self.sensors = self.description.sensors
         self.noise = np.array([sensor.noise for sensor in self.sensors])
+        self.errors = np.hypot(self.noise, [sensor.bias or 0.0 for sensor in self.sensors])
+        """The standard deviation of each sensor's whole error. A design holds all of it as a bias, the worse case."""
         self.sign = -1.0 if self.description.maximize else 1.0
         self.loss_unit = difference_unit(self.description.variables[self.description.objective].unit)
         self.calls = 0

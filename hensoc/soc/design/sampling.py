@@ -1,4 +1,4 @@
-"""Drawing disturbances and handle positions."""
+"""Drawing disturbances, uncertain parameters and handle positions."""
 
 import math
 
@@ -7,10 +7,12 @@ import numpy as np
 from hensoc.connectors.base import Description
 from hensoc.errors import InputError
 from hensoc.flowsheet.inputs import complete_inputs
+from hensoc.flowsheet.periods import distinct_periods, mixture_weights
 from hensoc.numerics.arrays import Floats
 from hensoc.soc.law.handles import Handles
 
 PLANS = ("random", "latin-hypercube", "sobol", "factorial")
+_MOST_SIGMAS = 3.0  # the tails beyond would only widen the trained range
 
 
 def period_values(description: Description) -> dict[str, Floats]:
@@ -58,7 +60,7 @@ def disturbance_axes(description: Description) -> int:
             f"{description.name}: nothing varies, so there is nothing for feedback to follow. "
             'Add a table [disturbances] with lines such as "H1.supply" = [180, 200], or add periods.'
         )
-    return len(description.disturbances or description.periods)
+    return len(description.disturbances or distinct_periods(description.periods, description.variables))
 
 
 def draw_disturbances(
@@ -74,12 +76,32 @@ def disturbances_at(description: Description, points: Floats) -> dict[str, Float
         return {
             name: low + (high - low) * axis for (name, (low, high)), axis in zip(ranges.items(), points.T, strict=True)
         }
-    from scipy.special import gammaincinv
+    return _mixed(description, mixture_weights(points))
 
-    # Dirichlet weights. A concentration below one favours mixtures near a pure period, where plants mostly run.
-    weights = gammaincinv(0.5, np.clip(points, 1e-6, 1 - 1e-6))
-    weights, values = weights / weights.sum(axis=1, keepdims=True), period_values(description)
+
+def _mixed(description: Description, weights: Floats) -> dict[str, Floats]:
+    periods = list(distinct_periods(description.periods, description.variables).values())
+    values = {name: np.array([period[name] for period in periods]) for name in periods[0]}
     return {name: np.clip(weights @ each, each.min(), each.max()) for name, each in values.items()}
+
+
+def draw_corners(description: Description, count: int, rng: np.random.Generator) -> dict[str, Floats]:
+    """Every disturbance at an end of its range, or the pure periods. Each corner is met, if there are few enough."""
+    size = disturbance_axes(description)
+    if not description.disturbances:
+        return _mixed(description, np.resize(np.eye(size), (count, size)))
+    if 2**size <= count:
+        return disturbances_at(description, (np.arange(count)[:, None] >> np.arange(size) & 1).astype(float))
+    return disturbances_at(description, rng.integers(0, 2, (count, size)).astype(float))
+
+
+def draw_parameters(description: Description, count: int, rng: np.random.Generator) -> dict[str, Floats]:
+    """The uncertain parameters of as many plants that the case could stand for."""
+    drawn = {}
+    for name, deviation in description.uncertainties.items():
+        variable, scores = description.variables[name], rng.standard_normal(count).clip(-_MOST_SIGMAS, _MOST_SIGMAS)
+        drawn[name] = np.clip((variable.value or 0.0) + deviation * scores, variable.lower, variable.upper)
+    return drawn
 
 
 def anywhere(handles: Handles, count: int, rng: np.random.Generator) -> Floats:

@@ -1,15 +1,16 @@
 """A law in closed loop against the true optimum, with each sensor's error held as a bias."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from hensoc import units
 from hensoc.numerics.arrays import Flags, Floats, Indices
+from hensoc.numerics.memory import Memory
 from hensoc.soc.design.optimum import Optimum, descend, find_optimum
 from hensoc.soc.design.problem import ControlProblem, Inputs, Observed, take
-from hensoc.soc.design.sampling import draw_disturbances
+from hensoc.soc.design.sampling import draw_disturbances, draw_parameters
 from hensoc.soc.law.control_law import Law
 from hensoc.soc.law.model import Performance
 
@@ -18,6 +19,10 @@ SETTLED_WITHIN = 1e-3
 """A run has settled when no handle moves by more than this share of its span in a step."""
 VIOLATED_BEYOND = 0.05
 """In units of a requirement's scale: kelvin, for a temperature."""
+_AT_REST = 0.01 * SETTLED_WITHIN  # smaller steps change nothing that is reported, and each costs a simulation
+_MOST_AT_ONCE = 8000  # runs in one batch: beyond this a simulator is no quicker, and takes more memory
+_UNSETTLED, _FAILED, _MOST_VIOLATION = 0.3, 10.0, 10.0
+"""Regrets in cost scales. A miss counts one and its size, so that a law never gains by passing a limit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +42,19 @@ class Trial:
         return Trial(take(self.disturbances, runs), self.optimum.take(runs), self.errors[runs])
 
 
+def draw_conditions(
+    problem: ControlProblem, count: int, rng: np.random.Generator, plan: str = "random"
+) -> tuple[dict[str, Floats], Floats]:
+    """Each run's disturbances, with the uncertain parameters of its plant, and its sensors' errors."""
+    disturbances = draw_disturbances(problem.description, count, rng, plan)
+    errors = problem.errors * rng.standard_normal((count, len(problem.errors)))
+    return disturbances | draw_parameters(problem.description, count, rng), errors
+
+
 def draw_trial(
     problem: ControlProblem, count: int, rng: np.random.Generator, plan: str = "random", restarts: int = 2
 ) -> Trial:
-    disturbances = draw_disturbances(problem.description, count, rng, plan)
-    errors = problem.noise * rng.standard_normal((count, len(problem.noise)))
+    disturbances, errors = draw_conditions(problem, count, rng, plan)
     restarts = 0 if problem.description.expensive else restarts
     return Trial(disturbances, find_optimum(problem, disturbances, count, restarts=restarts), errors)
 
@@ -56,48 +69,80 @@ class Runs:
     steps: Indices
     """How many steps each run took to settle."""
 
+    def take(self, runs: Indices | slice) -> "Runs":
+        return Runs(self.positions[runs], self.observed.take(runs), self.settled[runs], self.steps[runs])
+
+
+Watcher = Callable[[Indices, Floats, Floats], None]
+"""Sees each step's runs, positions and readings."""
+
 
 def run_loop(
-    problem: ControlProblem,
-    law: Law,
-    trial: Trial,
-    watch: Callable[[Indices, Floats, Floats], None] | None = None,
-    start: Floats | None = None,
+    problem: ControlProblem, law: Law, trial: Trial, watch: Watcher | None = None, start: Floats | None = None
 ) -> Runs:
-    """Follow the law's setpoints from `start`, or the start values. `watch` sees each step's runs and state."""
-    handles, columns = problem.handles, problem.columns(law.sensors)
-    positions = handles.project(np.tile(handles.start, (trial.count, 1)) if start is None else start)
-    observed = problem.observe(positions, trial.disturbances)
-    steps, moved = np.zeros(trial.count, dtype=np.intp), np.full(trial.count, np.inf)
-    # Steps this small change nothing that is reported, and each costs a simulation.
-    at_rest = SETTLED_WITHIN * (1.0 if problem.description.expensive else 0.01)
+    """Follow the law's setpoints from `start`, or the start values."""
+    return follow_laws(problem, [law], trial.disturbances, trial.errors, watch, start)[0]
+
+
+def run_loops(problem: ControlProblem, laws: Sequence[Law], trial: Trial) -> list[Runs]:
+    """As `run_loop` for each law, but far quicker, since they share the simulator's batches."""
+    most = max(1, _MOST_AT_ONCE // max(1, trial.count))
+    batches = (laws[first : first + most] for first in range(0, len(laws), most))
+    return [runs for batch in batches for runs in follow_laws(problem, batch, trial.disturbances, trial.errors)]
+
+
+def follow_laws(
+    problem: ControlProblem,
+    laws: Sequence[Law],
+    disturbances: Inputs,
+    errors: Floats,
+    watch: Watcher | None = None,
+    start: Floats | None = None,
+) -> list[Runs]:
+    """Each law at each of these disturbances and sensor errors. It needs no optimum."""
+    handles, count, memory = problem.handles, len(errors), Memory(len(errors))
+    positions = handles.project(np.tile(handles.start, (count, 1)) if start is None else start)
+    owners, cases = np.divmod(np.arange(len(laws) * count), max(1, count))
+    observed = problem.observe(positions, disturbances, memory).take(cases)
+    positions, memory, columns = (
+        positions[cases],
+        memory.repeated(len(laws)),
+        [problem.columns(x.sensors) for x in laws],
+    )
+    steps, moved = np.zeros(len(cases), dtype=np.intp), np.full(len(cases), np.inf)
+    at_rest = SETTLED_WITHIN if problem.description.expensive else _AT_REST
     live = np.flatnonzero(observed.ok)
     for step in range(1, STEPS + 1):
-        readings = observed.readings[live] + trial.errors[live]
+        readings, setpoints = observed.readings[live] + errors[cases[live]], positions[live]
         if watch:
             watch(live, positions[live], readings)
-        setpoints = law.step(readings[:, columns], positions[live]).setpoints
+        for index in np.unique(owners[live]):
+            own = owners[live] == index
+            setpoints[own] = laws[index].step(readings[own][:, columns[index]], setpoints[own]).setpoints
         moved[live] = np.abs((setpoints - positions[live]) / handles.span).max(axis=1)
         steps[live[moved[live] > SETTLED_WITHIN]] = step
         going = moved[live] > at_rest
         if not (live := live[going]).size:
             break
         positions[live] = setpoints[going]
-        found = problem.observe(positions[live], take(trial.disturbances, live))
-        for field in fields(Observed):
-            getattr(observed, field.name)[live] = getattr(found, field.name)
-        live = live[found.ok]
-    return Runs(positions, observed, moved <= SETTLED_WITHIN, steps)
+        observed.put(live, problem.observe(positions[live], take(disturbances, cases[live]), memory.at(live), True))
+        live = live[observed.ok[live]]
+    if memory.is_used:
+        observed = problem.observe(positions, take(disturbances, cases), memory)
+    ends = Runs(positions, observed, moved <= SETTLED_WITHIN, steps)
+    return [ends.take(slice(index * count, (index + 1) * count)) for index in range(len(laws))]
 
 
-def sharpened(problem: ControlProblem, trial: Trial, runs: Runs) -> Trial:
+def sharpened(problem: ControlProblem, trial: Trial, *loops: Runs) -> Trial:
     """The trial with a better optimum wherever a loop has found one, so that no loss is understated."""
-    optimum, observed = trial.optimum, runs.observed
-    slack = 100 * problem.description.precision * np.abs(optimum.cost)
-    beaten = (observed.violation <= 1e-6) & ~(optimum.feasible & (optimum.cost <= observed.cost + slack))
+    optimum = trial.optimum
+    costs = np.array([np.where(x.observed.violation <= 1e-6, x.observed.cost, np.inf) for x in loops])
+    slack, least = 100 * problem.description.precision * np.abs(optimum.cost), costs.min(axis=0)
+    beaten = np.isfinite(least) & ~(optimum.feasible & (optimum.cost <= least + slack))
     if not (points := np.flatnonzero(beaten)).size:
         return trial
-    better = descend(problem, take(trial.disturbances, points), runs.positions[points])
+    starts = np.array([x.positions[points] for x in loops])[costs[:, points].argmin(axis=0), np.arange(len(points))]
+    better = descend(problem, take(trial.disturbances, points), starts)
     return Trial(trial.disturbances, optimum.or_better(better, points), trial.errors)
 
 
@@ -148,11 +193,18 @@ class Outcome:
     def regrets(self, cost_scale: float) -> Floats:
         """One figure for each run, to rank laws by: its loss, and a multiple of `cost_scale` for anything worse."""
         observed = self.runs.observed
-        penalty = np.where(self.violated, 1 + np.minimum(observed.violation, 10), 0.0) + 0.3 * ~self.runs.settled
+        penalty = np.where(self.violated, 1 + np.minimum(observed.violation, _MOST_VIOLATION), 0.0)
+        penalty += _UNSETTLED * ~self.runs.settled
         regrets = np.maximum(observed.cost - self.trial.optimum.cost, 0.0) + cost_scale * penalty
-        return np.where(self.trial.optimum.feasible, np.where(observed.ok, regrets, 10 * cost_scale), 0.0)
+        return np.where(self.trial.optimum.feasible, np.where(observed.ok, regrets, _FAILED * cost_scale), 0.0)
 
 
 def validate(problem: ControlProblem, law: Law, trial: Trial) -> Outcome:
-    runs = run_loop(problem, law, trial)
-    return Outcome(sharpened(problem, trial, runs), runs)
+    return validate_all(problem, [law], trial)[0]
+
+
+def validate_all(problem: ControlProblem, laws: Sequence[Law], trial: Trial) -> list[Outcome]:
+    """Each law's runs, all judged against the best optimum that any of them has led to."""
+    loops = run_loops(problem, laws, trial)
+    trial = sharpened(problem, trial, *loops) if loops else trial
+    return [Outcome(trial, runs) for runs in loops]

@@ -5,7 +5,8 @@ from scipy.optimize import brentq, minimize
 from hensoc.case.loading import case_from_data, load_case
 from hensoc.connectors.opening import open_connector
 from hensoc.errors import InputError
-from hensoc.soc.design.campaign_study import Effort, Study
+from hensoc.soc.design.campaign_study import Study
+from hensoc.soc.design.effort import Effort
 from hensoc.soc.design.methods.base import NotApplicableError
 from hensoc.soc.design.methods.branch_rules import EqualTemperatures, Jaeschke
 from hensoc.soc.design.optimum import find_optimum

@@ -15,8 +15,9 @@ from hensoc.case.loading import case_data, case_from_data, load_case
 from hensoc.connectors.opening import open_connector
 from hensoc.errors import InputError
 from hensoc.soc.design.campaign import design
-from hensoc.soc.design.campaign_study import Effort, Study
+from hensoc.soc.design.campaign_study import Study
 from hensoc.soc.design.comparison import beats
+from hensoc.soc.design.effort import Effort
 from hensoc.soc.design.methods.catalogue import METHODS
 from hensoc.soc.design.methods.girei import compressed, differences
 from hensoc.soc.design.methods.linearisation import linearised

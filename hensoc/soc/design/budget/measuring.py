@@ -42,7 +42,7 @@ def measure(
     problem, waves, done = ledger.problem, [], 0
     while count := min(MOST_RUNS - done, ledger.left // calls_per_run(problem, len(laws))):
         disturbances = draw_disturbances(problem.description, count, rng)
-        errors = problem.noise * rng.standard_normal((count, len(problem.noise)))
+        errors = problem.errors * rng.standard_normal((count, len(problem.errors)))
         guess = Trial(disturbances, find_optimum(ControlProblem(surrogate), disturbances, count, restarts=0), errors)
         waves.append(_Wave(ledger, surrogate, guess, next(iter(laws.values()))).outcomes(laws))
         done += count
@@ -86,7 +86,7 @@ class _Wave:
         """Simulate proposed positions, correct the surrogate there, and repeat until the proposal stands."""
         positions = self.first.copy()
         self.correction.origins[:], self.correction.offsets[:] = positions[:, self.handles.independent], self.offsets
-        observed = Observed(*(getattr(self.observed, field.name).copy() for field in fields(Observed)))
+        observed = self.observed.take(np.arange(self.guess.count))
         live: Indices = self.solved
         for _ in range(_CHECKS):
             proposed = propose(positions, observed)
@@ -95,8 +95,7 @@ class _Wave:
                 break
             positions[live] = proposed[live]
             found, solved = self.ledger.solve(positions[live], take(self.disturbances, live))
-            for field in fields(Observed):
-                getattr(observed, field.name)[live] = getattr(found, field.name)
+            observed.put(live, found)
             live = live[found.ok]
             self.correction.origins[live] = positions[live][:, self.handles.independent]
             self.correction.offsets[live] = self.surrogate.residuals(solved)[found.ok]

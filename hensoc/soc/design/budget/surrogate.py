@@ -167,7 +167,8 @@ def fit_surrogate(problem: ControlProblem, points: Values, weights: Floats, with
     tolerances = [0.0 if name in exact else 0.2 * noise.get(name, 0.0) for name in outputs]
     polynomial = fit_sparse(scaled, table, weights, np.maximum(tolerances, 1e-5 * table.std(axis=0)))
     coordinates = [problem.handles.names[index] for index in problem.handles.independent]
-    cheap = replace(description, expensive=False, precision=1e-12, sensors=description.sensors if with_sensors else ())
+    sensors = description.sensors if with_sensors else ()
+    cheap = replace(description, expensive=False, precision=1e-12, sensors=sensors, uncertainties={}, work=1.0)
     return Surrogate(cheap, coordinates, scaling, demands, outputs, polynomial)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from hensoc.errors import InputError
 from hensoc.numerics.arrays import Floats, Indices
-from hensoc.soc.design.campaign_study import Study
+from hensoc.soc.design.campaign_study import DAMPINGS, Study
 from hensoc.soc.design.constraints import constraint_notes, holder_weights, with_constraints, worth_watching
 from hensoc.soc.design.methods.base import DEGREES, Fitted
 from hensoc.soc.design.problem import take
@@ -24,6 +24,7 @@ from hensoc.soc.law.polynomial import Polynomial
 CLOSE, AROUND, UNDER_WAY = range(3)
 _SPREADS = np.array([0.03, 0.10, 0.10])
 _LEAST_GAIN = 0.05
+_AGAIN_BELOW = 0.5  # the settings are gone through again while that has halved the loss
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "weights": ((1.0, 1.0, 0.02), (1.0, 0.1, 0.002), (1.0, 0.01, 1e-4), (0.3, 1.0, 0.3)),
     "proximal_weight": (0.0, 0.1, 1.0, 10.0, 100.0),
     "floor": (0.01, 0.001, 0.1, 0.5),
-    "damping": (0.6, 0.3, 0.9),
+    "damping": DAMPINGS,
     "step_length": (1.0, 0.2, 5.0),
 }
 
@@ -80,7 +81,7 @@ class Laws:
             samples.gradients[:, 1:][:, watched].reshape(len(samples), -1),
         ]
         self._ends = np.cumsum([0, *(part.shape[1] for part in parts)])
-        readings, noise = samples.readings[:, self.sensors], problem.noise[self.sensors]
+        readings, noise = samples.readings[:, self.sensors], problem.errors[self.sensors]
         self._regression = Regression(readings, noise, np.hstack(parts), samples.groups, study.rng("noise"))
 
     def law(self, degree: int, settings: Settings, sensors: Sequence[int] | None = None) -> Law:
@@ -100,18 +101,18 @@ class Laws:
         """Better settings, tried one at a time in closed loop, and their score."""
         scores = self._scores.setdefault((degree, *(self.sensors if sensors is None else sensors)), {})
 
-        def score(tried: Settings) -> float:
-            if tried not in scores:
-                scores[tried] = self.study.score(self.law(degree, tried, sensors))
-            return scores[tried]
+        def scored(*tried: Settings) -> dict[Settings, float]:
+            new = [each for each in dict.fromkeys(tried) if each not in scores]
+            scores.update(zip(new, self.study.scores([self.law(degree, each, sensors) for each in new]), strict=True))
+            return {each: scores[each] for each in tried}
 
         before = np.inf
-        while score(settings) < 0.5 * before:
-            before = score(settings)
+        while (now := scored(settings)[settings]) < _AGAIN_BELOW * before and not self.study.is_negligible(now):
+            before = now
             for name, values in _CHOICES.items():
-                others = (replace(settings, **{name: value}) for value in values)
-                settings = self.study.best_of([settings, *others], score)[0]
-        return settings, score(settings)
+                if not self.study.is_negligible(scores[settings]):
+                    settings = self.study.best_of(scored(settings, *(replace(settings, **{name: x}) for x in values)))
+        return settings, scores[settings]
 
 
 def first_laws(study: Study, sensors: Sequence[int]) -> Laws:
@@ -129,7 +130,7 @@ def _sum(first: Polynomial, factor: float, second: Polynomial) -> Polynomial:
 def refinement(study: Study, law: Law, round_: int) -> Samples:
     """Samples for the training disturbances on which the law does worst: where it went, and where it should have."""
     rng, trial = study.rng(f"refinement {round_}"), study.training
-    trial = replace(trial, errors=study.problem.noise * rng.standard_normal(trial.errors.shape))
+    trial = replace(trial, errors=study.problem.errors * rng.standard_normal(trial.errors.shape))
     ends = run_loop(study.problem, law, trial)
     regrets = Outcome(trial, ends).regrets(study.cost_scale)
     count = max(1, study.effort.samples // 4)

@@ -91,7 +91,7 @@ def _linearised(study: Study) -> Linearisation | str:
     if np.linalg.eigvalsh(juu)[0] <= 1e-6 * study.cost_scale:
         return "the cost has no curvature in some free direction at the nominal optimum."
     # Even an exact sensor is rounded.
-    errors = np.hypot(problem.noise, 1e-3 * np.linalg.norm(np.hstack([0.1 * gy, gyd]), axis=1) + 1e-9)
+    errors = np.hypot(problem.errors, 1e-3 * np.linalg.norm(np.hstack([0.1 * gy, gyd]), axis=1) + 1e-9)
     gradient = study.without_flat(problem.gradients(positions, middle)[:, 0])[0] * bool(len(rows))
     model = LocalModel(juu, jud, gy, gyd, np.ones(moves.shape[1]), errors)
     return Linearisation(model, free, problem.observe(positions, middle).readings[0], gradient)
@@ -99,8 +99,10 @@ def _linearised(study: Study) -> Linearisation | str:
 
 def _disturbance_moves(study: Study) -> Floats:
     """[disturbance, direction]: one standard deviation along each independent way in which they vary."""
-    if ranges := study.problem.description.disturbances:
-        return np.diag([(high - low) / 12**0.5 for low, high in ranges.values()])
+    if ranges := (description := study.problem.description).disturbances:
+        return np.diag(
+            [*((high - low) / 12**0.5 for low, high in ranges.values()), *description.uncertainties.values()]
+        )
     drawn = np.array(list(study.training.disturbances.values()))
     spread = drawn.std(axis=1, keepdims=True) + 1e-9 * np.abs(drawn).max(axis=1, keepdims=True) + 1e-300
     axes, sizes, _ = np.linalg.svd((drawn - drawn.mean(axis=1, keepdims=True)) / spread, full_matrices=False)

@@ -32,7 +32,7 @@ class Regressor:
 
     def fit(self, study: Study, sensors: Sequence[int]) -> Fitted:
         laws, rng = first_laws(study, sensors), study.rng("regressor")
-        samples, noise = laws.samples, study.problem.noise[sensors]
+        samples, noise = laws.samples, study.problem.errors[sensors]
         # Not every estimator takes weights, so the samples far from the optimum are thinned instead.
         kept = (samples.groups != UNDER_WAY) | (rng.random(len(samples)) < 0.05)
         readings = samples.readings[kept][:, sensors] + noise * rng.standard_normal((kept.sum(), len(noise)))

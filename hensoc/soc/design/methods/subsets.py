@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from hensoc.soc.design.campaign_study import Study
 from hensoc.soc.design.methods.gradient import Gradient, Laws, Settings, first_laws
 from hensoc.soc.design.regression import MOST_FACTORS
@@ -46,4 +48,4 @@ class SubsetLaws:
             Settings(floor=0.5, proximal_weight=0.3),
         ]
         options = [laws.law(self._degree, each, subset) for each in cautious]
-        return min(options, key=self.study.score)
+        return options[int(np.argmin(self.study.scores(options)))]

@@ -14,7 +14,7 @@ from hensoc.soc.design.methods.gradient import Laws, Settings
 from hensoc.soc.design.problem import Inputs, take
 from hensoc.soc.design.regression import Regression
 from hensoc.soc.design.samples import simulate_samples
-from hensoc.soc.design.sampling import disturbance_axes, disturbances_at, unit_points
+from hensoc.soc.design.sampling import disturbance_axes, disturbances_at, draw_parameters, unit_points
 from hensoc.soc.law.control_law import Law
 
 _LEAST_WIDTH = 0.05  # of a span
@@ -59,6 +59,7 @@ def _grid(study: Study) -> Grid:
             positions[:, group[1]] = total - positions[:, group[0]]
         positions[:, group] *= total / np.maximum(positions[:, group].sum(axis=1, keepdims=True), 1e-12)
     positions, disturbances = handles.project(positions), disturbances_at(problem.description, points[:, :axes])
+    disturbances |= draw_parameters(problem.description, count, study.rng("whole range plants"))
     observed = problem.observe(positions, disturbances)
     # Where few points are feasible, the quarter that misses least must do.
     quarter = np.percentile(observed.violation[observed.ok], 25) if observed.ok.any() else 0.0
@@ -77,7 +78,7 @@ def regressed(study: Study, sensors: Sequence[int], readings: Floats, gradients:
         raise NotApplicableError(
             "nearly every point of the operating range has a neighbour that fails or is infeasible."
         )
-    groups, noise, rng = np.zeros(sound.sum(), dtype=np.intp), problem.noise[sensors], study.rng("whole range noise")
+    groups, noise, rng = np.zeros(sound.sum(), dtype=np.intp), problem.errors[sensors], study.rng("whole range noise")
     regression = Regression(
         readings[sound][:, sensors], noise, study.without_flat(gradients[sound]), groups, rng, degree
     )
