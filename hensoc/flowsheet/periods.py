@@ -36,7 +36,7 @@ def solution_at(flowsheet: Flowsheet, values: Mapping[str, float]) -> Solution:
 def distinct_periods(
     periods: Mapping[str, Mapping[str, float]], variables: Mapping[str, Variable]
 ) -> dict[str, dict[str, float]]:
-    """Each period's value of every parameter that some period sets. Of periods that are alike, the first stands for all.
+    """Each period's value of every parameter that some period sets. Periods that are alike count once.
 
     Handle positions are left out, since optimal operation chooses them for itself.
     """

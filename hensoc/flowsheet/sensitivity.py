@@ -1,6 +1,7 @@
-"""How a solved batch responds to small moves. Each step is probed only in what it reads, and the chain rule does the rest.
+"""How a solved batch responds to small moves.
 
-So the work grows with the number of units, and hardly with the number of moves.
+Each step is probed only in what it reads, and the chain rule does the rest. So the work grows with the number of
+units, and hardly with the number of moves.
 """
 
 from collections import ChainMap

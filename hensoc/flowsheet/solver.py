@@ -82,7 +82,7 @@ class Flowsheet(Network):
         saturate: bool = True,
         memory: Memory | None = None,
     ) -> State:
-        """The `wanted` variables, to first order, with the handles at `probes` that differ from `inputs` by very little.
+        """The `wanted` variables, to first order, with the handles at `probes` that are very near `inputs`.
 
         Probes and results are [probe, point]. Where there is no steady state, the results are NaN.
         """

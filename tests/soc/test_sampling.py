@@ -7,6 +7,7 @@ from scipy import stats
 from hensoc.case.loading import case_data, case_from_data, load_case
 from hensoc.connectors.opening import open_connector
 from hensoc.errors import InputError
+from hensoc.operability.window import window_of
 from hensoc.soc.design.campaign import design
 from hensoc.soc.design.comparison import mean_interval, quantile_interval
 from hensoc.soc.design.sampling import PLANS, draw_disturbances, unit_points
@@ -60,3 +61,27 @@ def test_the_confidence_intervals_cover_skewed_losses():
     assert 0.93 < np.mean((tails[:, 0] < losses.ppf(0.95)) & (tails[:, 1] > losses.ppf(0.95))) < 0.995
     assert quantile_interval(np.arange(50.0), 0.95) is None
     assert mean_interval(np.zeros(10)) == (0, 0)
+
+
+def test_design_and_operability_mix_the_periods_alike():
+    """The heater is too small below a supply of 120 °C. The weight of one period in four follows Beta(1/2, 3/2)."""
+    supplies = {"a": 150, "b": 150.001, "same": 150, "c": 149.999, "d": 100}
+    case = case_from_data(
+        {
+            "format": 1,
+            "streams": {
+                "H": {"kind": "hot", "supply": 150, "mcp": 10, "path": ["E"]},
+                "C": {"supply": 30, "target": 120, "mcp": 10, "path": ["E", "Q"]},
+            },
+            "exchangers": {"E": {"ua": 10, "bypass": "hot"}},
+            "heaters": {"Q": {"price": 1, "max_duty": 450}},
+            "periods": {name: {"set": {"H.supply": supply}} for name, supply in supplies.items()},
+        }
+    )
+    description = open_connector(case).description
+    window, expected = window_of(description), stats.beta(0.5, 1.5).sf(0.6)
+    for drawn in (
+        draw_disturbances(description, 4096, np.random.default_rng(0)),
+        window.inputs(window.samples(4096, 0)),
+    ):
+        assert np.mean(drawn["H.supply"] < 120) == pytest.approx(expected, abs=0.012)

@@ -10,7 +10,7 @@ _SAMPLES, _TRAINING_RUNS, _TUNING_RUNS, _VALIDATION_RUNS = 24_000, 3000, 400, 10
 _FEW_CVS = 8
 _LEAST_SHARE = 0.15
 _LIGHT_WORK = 100
-"""Up to this `Description.work`, a design can afford the optimum from several starts, and every trial of its settings."""
+"""Up to this `Description.work`, a design can afford to seek every optimum from several starts."""
 _ROUNDS = 4
 
 
