@@ -43,9 +43,8 @@ def distinct_periods(
     names = dict.fromkeys(name for inputs in periods.values() for name in inputs if variables[name].role == "parameter")
     distinct: dict[str, dict[str, float]] = {}
     for period, inputs in periods.items():
-        if (
-            values := {name: inputs.get(name, variables[name].value or 0.0) for name in names}
-        ) not in distinct.values():
+        values = {name: inputs.get(name, variables[name].value or 0.0) for name in names}
+        if values not in distinct.values():
             distinct[period] = values
     return distinct
 

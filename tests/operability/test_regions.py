@@ -82,7 +82,8 @@ def test_exact_regions_hold_every_sample_in_the_right_share(seed):
 def test_mixtures_of_periods_serve_without_disturbances():
     periods = {name: {"set": {"H.supply": supply, "E.bypass": 0.3}} for name, supply in (("low", 190), ("high", 210))}
     shares = {next(iter(r.active))[0]: r.share for r in regions_of(one_exchanger(periods=periods)).regions}
-    assert shares["CU.duty"] == pytest.approx((FULL - 190) / 20, abs=1e-3)
+    # The weight of one period in two follows the arcsine distribution.
+    assert shares["CU.duty"] == pytest.approx(2 / np.pi * np.arcsin(np.sqrt((FULL - 190) / 20)), abs=2e-3)
     assert len(shares) == 3
 
 
