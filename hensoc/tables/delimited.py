@@ -13,7 +13,8 @@ import numpy as np
 
 from hensoc.errors import InputError
 from hensoc.files import unicode_encoding
-from hensoc.tables.layout import HEADER_SEARCH_ROWS, Row, find_layout, known_names
+from hensoc.tables.headings import known_names
+from hensoc.tables.layout import HEADER_SEARCH_ROWS, Row, find_layout
 from hensoc.tables.options import TableOptions
 from hensoc.tables.spelling import DecimalMark, fold, is_blank, quoted
 from hensoc.tables.store import TableStore

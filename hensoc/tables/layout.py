@@ -2,39 +2,30 @@
 
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from hensoc.errors import InputError
-from hensoc.tables.spelling import Cell, as_text, fold, is_blank, means_no_value, parse_number
+from hensoc.tables.headings import (
+    NO_UNIT,
+    Heading,
+    clean_unit,
+    count_known,
+    is_unit,
+    known_names,
+    split_heading,
+    tags_with_parts,
+    two_rows,
+)
+from hensoc.tables.spelling import Cell, as_text, fold, is_blank, is_number, means_no_value, parse_number, quoted
 from hensoc.tables.times import looks_like_time
+from hensoc.tables.vocabulary import role_of
 
 Row = tuple[int, Sequence[Cell]]
 """A line number and that line's cells."""
 
 HEADER_SEARCH_ROWS = 200
 MAX_COLUMNS = 20_000
-
-_UNIT = (
-    r"(?:[°º˚℃℉%].*|deg(?:rees?)?[ ._]?[cfkr]|celsius|fahrenheit|kelvin|[cfk]|percent|[kmg]?w|bar[ag]?|[km]?pa|"
-    r"psi[ag]?|m\^?[23²³]|ft\^?[2²]|(?:[kmg]?[wj]|kg|t|tonnes?|k?lbs?|(?:mm|k)?btu|[kmg]?cal|m\^?[3³]) ?/.+)"
-)
-_IS_UNIT = re.compile(_UNIT, re.IGNORECASE)
-_BRACKETED = re.compile(r"(.+?) ?(?:\[(.*)\]|\((.*)\)|\{(.*)\})")
-_APPENDED = re.compile(rf"(.+?)(?:, ?| ?/ ?| in |[ _])({_UNIT})", re.IGNORECASE)
-_NO_UNIT = {"", "-", "–", "—", "unit", "units", "avg", "average", "mean", "pv", "value", "n/a", "none"}
-_LONGEST_NAME = 300
-
-
-@dataclass(frozen=True)
-class Heading:
-    text: str
-    """The header cell as written."""
-    name: str
-    """The same without a unit."""
-    unit: str | None
-    """The unit in the header cell."""
-    unit_below: str | None = None
-    """The unit in the row of units."""
+_MOST_ROWS_BELOW_HEADER = 30  # a historian lists a tag's attributes there: description, range, unit and so on
 
 
 @dataclass(frozen=True)
@@ -44,36 +35,13 @@ class Layout:
     first_data_row: int
     """Position among the rows that were searched."""
     notes: list[str]
-
-
-def clean_unit(cell: Cell) -> str | None:
-    text = as_text(cell)
-    if text[:1] + text[-1:] in ("[]", "()"):
-        text = text[1:-1].strip()
-    return None if text.casefold() in _NO_UNIT else text
-
-
-def split_heading(cell: Cell, unit_below: str | None = None) -> Heading:
-    """Take 'T1 [°C]', 'T1 (°C)', 'T1, °C' or 'T1 in °C' apart."""
-    text = " ".join(as_text(cell).split())
-    if len(text) <= _LONGEST_NAME:
-        if match := _BRACKETED.fullmatch(text.translate(str.maketrans("（）［］", "()[]"))):
-            return Heading(text, match[1], clean_unit(match[match.lastindex or 0]), unit_below)
-        # 'pump_C' is more likely the third pump than a temperature.
-        if (match := _APPENDED.fullmatch(text)) and not re.search(r"[^,/][ _][a-z]$", text, re.IGNORECASE):
-            return Heading(text, match[1], match[2], unit_below)
-    return Heading(text, text, None, unit_below)
-
-
-def known_names(cells: Sequence[Cell], expected: Collection[str]) -> int:
-    """How many of the expected (folded) names a row holds."""
-    headings = (split_heading(cell) for cell in cells if isinstance(cell, str) and cell)
-    return len({key for heading in headings for key in (fold(heading.text), fold(heading.name)) if key in expected})
+    remarks: list[Row] = field(default_factory=list)
+    """The rows before the data that gave no name and no unit. They may still mention one."""
 
 
 def holds_data(cell: Cell) -> bool:
     """Whether a cell can only be data: a number, a time or a historian's word."""
-    if _IS_UNIT.fullmatch(as_text(cell)) or as_text(cell).casefold() in _NO_UNIT or as_text(cell).startswith("1/"):
+    if as_text(cell).casefold() in NO_UNIT or as_text(cell).startswith("1/"):
         return False
     return bool(parse_number(cell, ".") or parse_number(cell, ",") or means_no_value(cell) or looks_like_time(cell))
 
@@ -91,20 +59,21 @@ def find_layout(rows: Sequence[Row], expected: Collection[str], header_line: int
     line, header = rows[position]
     if len(header) > MAX_COLUMNS:
         raise InputError(f"{source}: the table has {len(header):,} columns; the limit is {MAX_COLUMNS:,}.")
-    notes = [f"Left out what stands above the header on line {line}."] if position else []
 
-    first = position + 1
-    while first < min(len(rows), position + 6) and not any(map(holds_data, rows[first][1])):
-        first += 1
-    if first == len(rows) or not any(map(holds_data, rows[first][1])):
-        first = position + 1  # a table of text alone has no row of units
-    below = rows[position + 1 : first]
-    above = [row for row in rows[max(position - 2, 0) : position] if 2 * _unit_count(row[1]) > max(_filled(row[1]), 2)]
-    unit_row = _unit_row([*below, *above])
-    notes += [f"Left out line {row[0]}, which holds no number." for row in below if row is not unit_row]
-    units = [clean_unit(cell) for cell in unit_row[1]] if unit_row else []
-    units += [None] * (len(header) - len(units))
-    return Layout([split_heading(cell, unit) for cell, unit in zip(header, units, strict=False)], header, first, notes)
+    first = position + 1 + _rows_before_data(header, rows[position + 1 : position + HEADER_SEARCH_ROWS])
+    above, below = list(rows[:position]), list(rows[position + 1 : first])
+    headings, second_row = _headings(header, above if header_line is None else [], below, expected)
+    if first < len(rows) and len(rows[first][1]) == len(headings) + 1 > 3 and not headings[-2].text:
+        headings.append(split_heading(""))  # each name stands over two columns, the last one too
+    above, below = ([row for row in part if row is not second_row] for part in (above, below))
+    if unit_row := _unit_row(header, above, below):
+        for index, cell in enumerate(unit_row[1][: len(headings)]):
+            if (unit := clean_unit(cell)) and unit != headings[index].text and role_of(unit) not in ("unit", "time"):
+                headings[index] = replace(headings[index], unit_below=unit)
+    above, below = ([row for row in part if row is not unit_row] for part in (above, below))
+    notes = [f"Left out what stands above the header on line {line}."] if above else []
+    notes += [f"Left out line {at}, which is no row of data: {quoted(_texts(cells)[0])}." for at, cells in below]
+    return Layout(headings, header, first, notes, above + below)
 
 
 def _header_position(rows: Sequence[Row], expected: Collection[str]) -> int | None:
@@ -112,31 +81,92 @@ def _header_position(rows: Sequence[Row], expected: Collection[str]) -> int | No
     def rank(index: int) -> tuple[int, bool, int, int]:
         cells = rows[index][1]
         names = known_names(cells, expected)
-        return names, names > 0 and not any(map(holds_data, cells)), _filled(cells) if names else 0, -index
+        is_text = names > 0 and not any(map(holds_data, cells))
+        return names, is_text, len(_texts(cells)) if names else 0, -index
 
-    best = max(range(len(rows)), key=rank)
-    if rank(best)[0]:
+    ranks = [rank(index) for index in range(len(rows))]
+    best = max(range(len(rows)), key=ranks.__getitem__)
+    if ranks[best][0]:
+        # 'Tag,TI101' or a list of the tags may precede the header, which is then the last such row before the data.
+        for index in range(best + 1, len(rows) - 1):
+            roles = {role_of(split_heading(cell).name) for cell in rows[index][1]}
+            if ranks[index][1] and roles >= {"time", "value"} and _is_key_and_value(rows[best][1]):
+                return index
         return best
-    widest = max(_filled(cells) for _, cells in rows)
+    widest = max(len(_texts(cells)) for _, cells in rows)
     for wanted in (widest, widest - 1):
         for index, (_, cells) in enumerate(rows):
-            if _filled(cells) >= wanted and not any(map(holds_data, cells)):
+            if len(_texts(cells)) >= wanted and not any(map(holds_data, cells)):
                 return index
     return None
 
 
-def _unit_row(rows: Sequence[Row]) -> Row | None:
-    best = max(rows, key=lambda row: _unit_count(row[1]), default=None)
-    if best is not None and _unit_count(best[1]):
-        return best
+def _is_key_and_value(cells: Sequence[Cell]) -> bool:
+    return len(_texts(cells)) <= 2 and role_of(_texts(cells)[0]) == "tag"
+
+
+def _rows_before_data(header: Sequence[Cell], rows: Sequence[Row]) -> int:
+    """Rows of text alone, and rows such as 'Max, 400, 400' that have a label where the others have their time."""
+
+    def is_time(cells: Sequence[Cell], column: int) -> bool:
+        named = column < len(header) and role_of(split_heading(header[column]).name) == "time"
+        return column < len(cells) and (looks_like_time(cells[column]) or (named and is_number(cells[column])))
+
+    sample = [cells for _, cells in rows[: 2 * _MOST_ROWS_BELOW_HEADER]][-3:]
+    clock = next((at for at in range(3) if any(is_time(cells, at) for cells in sample)), None)
+    for count, (_, cells) in enumerate(rows[:_MOST_ROWS_BELOW_HEADER]):
+        timed = clock is None or (clock < len(cells) and holds_data(cells[clock]))
+        labelled = not timed and not holds_data(_texts(cells)[0]) and not any(map(looks_like_time, cells[:3]))
+        if not labelled and any(map(holds_data, cells)):
+            return count
+    return 0  # a table of text alone has no row of units
+
+
+def _headings(
+    header: Sequence[Cell], above: Sequence[Row], below: Sequence[Row], expected: Collection[str]
+) -> tuple[list[Heading], Row | None]:
+    """The headings, and the header's second row if it has one."""
+    plain = [split_heading(cell) for cell in header]
+    known = count_known(plain, expected)
+    for row in (*below, *above[-2:]):
+        if headings := tags_with_parts(header, row[1]):
+            return headings + plain[len(headings) :], row
+    pairs = [(row, header, row[1]) for row in below[:1]] + [(row, row[1], header) for row in above[-1:]]
+    for row, upper, lower in pairs:
+        if any(map(holds_data, row[1])) or (len(_texts(row[1])) < 2 and not split_heading(_texts(row[1])[0]).unit):
+            continue
+        headings = two_rows(upper, lower, expected)
+        both = {fold(split_heading(cell).name) for cell in (*upper, *lower)}
+        adds = any(h.group_unit or (fold(h.name) in expected and fold(h.name) not in both) for h in headings)
+        if count_known(headings, expected) + adds > known and len(headings) <= MAX_COLUMNS:
+            # A title that mentions a unit is still named, since it may be meant for other columns too.
+            return headings, row if len(_texts(row[1])) > 1 else None
+    return plain, None
+
+
+def _unit_row(header: Sequence[Cell], above: Sequence[Row], below: Sequence[Row]) -> Row | None:
+    def is_labelled(row: Row) -> bool:
+        return role_of(_texts(row[1])[0]) == "unit"
+
+    def count(row: Row) -> int:
+        return sum(map(is_unit, row[1]))
+
+    def is_in_line(row: Row) -> bool:
+        """Whether a row above the header has its units over the columns, unlike a remark."""
+        alone = count(row) == len(_texts(row[1])) and not is_unit(row[1][0])
+        return count(row) >= (1 if is_labelled(row) or alone else 2) and len(_texts(row[1])) <= len(header)
+
+    candidates = [row for row in below if count(row) or is_labelled(row)] + list(filter(is_in_line, reversed(above)))
+    if candidates:
+        return max(candidates, key=lambda row: (is_labelled(row), count(row)))
     # Short words that are no unit we know are still taken for units, so that they are refused and not ignored.
-    short = (row for row in rows if all(re.fullmatch(r"\S{0,12}", as_text(cell)) for cell in row[1]))
-    return next((row for row in short if not any(re.fullmatch(":?-{3,}:?", as_text(c)) for c in row[1])), None)
+    for row in below:
+        texts = _texts(row[1])
+        is_short = all(re.fullmatch(r"\S{1,12}", text) and not re.fullmatch(":?-{3,}:?", text) for text in texts)
+        if is_short and clean_unit(row[1][0]) is None and not any(map(holds_data, texts)):
+            return row
+    return None
 
 
-def _unit_count(cells: Sequence[Cell]) -> int:
-    return sum(bool(_IS_UNIT.fullmatch(clean_unit(cell) or "")) for cell in cells)
-
-
-def _filled(cells: Sequence[Cell]) -> int:
-    return sum(not is_blank(cell) for cell in cells)
+def _texts(cells: Sequence[Cell]) -> list[str]:
+    return [as_text(cell) for cell in cells if not is_blank(cell)]

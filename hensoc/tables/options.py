@@ -1,5 +1,6 @@
 """What a user can say about a table whose file is ambiguous."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 
@@ -19,3 +20,9 @@ class TableOptions:
     """The zone of times that carry no offset, such as 'Europe/Oslo'."""
     interval: str | None = None
     """Average the readings over intervals of this length, such as '10min'."""
+    columns: Mapping[str, str] | None = None
+    """Which heading holds what: 'tag', 'time', 'value', 'unit', 'quality', a sensor, or a stream table's 'supply'."""
+    units: Mapping[str, str] | None = None
+    """The unit of a sensor or a stream table's column, in place of what the table or the case says."""
+    good_quality: tuple[str, ...] | None = None
+    """The marks of a good reading in a column of qualities."""

@@ -1,9 +1,10 @@
 """The one reader of users' tables: CSV, TSV, xlsx and Parquet, as people really save them."""
 
 import io
+import re
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import BinaryIO
@@ -11,15 +12,18 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from hensoc.errors import InputError, listing
+from hensoc.errors import InputError, listing, suggest
 from hensoc.tables.delimited import read_delimited
+from hensoc.tables.headings import is_unit
 from hensoc.tables.options import TableOptions
 from hensoc.tables.spelling import as_text, fold, is_blank, means_no_value, parse_number, quoted
 from hensoc.tables.store import Cells, TableStore
-from hensoc.units import conversion
+from hensoc.units import conversion, converts
 
 MAX_FILE_BYTES = 4 * 2**30
 _MAX_PIPED_BYTES = 2**28
+# Units that are not also everyday words or abbreviations.
+_TELLING_UNIT = re.compile(r"[°º℃℉/]|^(deg|fahr|kelv|psi|bar[ag]|k?pph|tph|k?bpd|gpm|mw$)", re.IGNORECASE)
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
@@ -31,6 +35,17 @@ class Column:
     position: int
     cells: Cells
     table: "DataTable"
+
+    def unit_for(self, wanted: str | None, density: float | None = None) -> str | None:
+        """The unit that the table states for this column, in any row of its header."""
+        heading = self.table.headings[self.position]
+        units = [unit for unit in (heading.unit, heading.unit_below) if unit and self.name == heading.name]
+        fitting = [unit for unit in units if len(units) > 1 and wanted is not None and converts(unit, wanted, density)]
+        if len(fitting) > 1 and not np.allclose(conversion(fitting[0], fitting[1], density=density), (1, 0)):
+            raise InputError(f"its name says {fitting[0]} and the row of units says {fitting[1]}")
+        if self.unit is None and heading.group_unit and wanted and converts(heading.group_unit, wanted, density):
+            return heading.group_unit
+        return fitting[0] if fitting else self.unit
 
     def text(self) -> list[str]:
         """Each cell as text, trimmed."""
@@ -56,11 +71,31 @@ class Column:
                 if strict:
                     raise InputError(f"{self._place(next(iter(typed)))}: {error}.") from error
         self._account_for_words(np.isnan(by_word), strict)
-        if cells.plain is None:
-            return by_word[cells.codes]
+        return self._by_row(by_word, None if cells.plain is None else self._in_unit(cells.plain, unit))
+
+    def as_written(self) -> tuple[NDArray[np.float64], Cells | None]:
+        """Each cell's number, and the unit typed after it if any cell has one."""
+        cells = self.cells
+        by_word, typed_units = self._parse_words()
+        units = [unit for unit in typed_units if is_unit(unit)]
+        unit_of_word = np.zeros(len(by_word), np.int32)
+        for code, unit in enumerate(units, 1):
+            by_word[list(typed_units[unit])] = list(typed_units[unit].values())
+            unit_of_word[list(typed_units[unit])] = code
+        self._account_for_words(np.isnan(by_word), strict=False)
+        typed = Cells(["", *units], cells.by_row(unit_of_word, 0)) if units else None
+        return self._by_row(by_word, cells.plain), typed
+
+    def blanks(self) -> NDArray[np.bool_]:
+        cells = self.cells
+        blank = np.array([is_blank(word) for word in cells.words], bool)
+        return cells.by_row(blank, False if cells.plain is None else np.isnan(cells.plain))
+
+    def _by_row(self, by_word: NDArray[np.float64], values: NDArray[np.float64] | None) -> NDArray[np.float64]:
+        if values is None:
+            return by_word[self.cells.codes]
         # A column of a long table is too large to copy, so the words' values go into its gaps.
-        values = self._in_unit(cells.plain, unit)
-        values[cells.coded_rows] = by_word[cells.codes]
+        values[self.cells.coded_rows] = by_word[self.cells.codes]
         values[np.isinf(values)] = np.nan
         return values
 
@@ -123,18 +158,22 @@ class Column:
 class DataTable:
     """Named columns of equal length, and notes on what was left out and why."""
 
-    def __init__(self, store: TableStore, line_word: str) -> None:
-        self.source = store.source
+    def __init__(self, store: TableStore, line_word: str, options: TableOptions) -> None:
+        self.source, self.title, self.options = store.source, store.title, options
         self.columns = [
             Column(heading.name, heading.unit_below or heading.unit, position, cells, self)
             for position, (heading, cells) in enumerate(zip(store.layout.headings, store.finish(), strict=True))
         ]
-        self.notes = store.notes
+        self.notes = list(dict.fromkeys(store.notes))
+        self.warnings = store.warnings
+        """Doubts that may make every result wrong."""
+        self.remarks = [(f"{line_word} {line}", cells) for line, cells in store.layout.remarks]
+        """The rows before the data that are no part of the header. Whoever makes use of one removes it."""
         self.decimal_mark = store.mark.settled()
-        self._headings, self._length, self._line_word = store.layout.headings, store.rows, line_word
+        self.headings, self._length, self._line_word = store.layout.headings, store.rows, line_word
         self._run_rows, self._run_lines = store.run_rows, store.run_lines
         self._positions: dict[str, list[int]] = defaultdict(list)
-        for position, heading in enumerate(self._headings):
+        for position, heading in enumerate(self.headings):
             for key in {fold(heading.text), fold(heading.name)}:
                 self._positions[key].append(position)
 
@@ -145,18 +184,28 @@ class DataTable:
         """The column with the first of these names that the table has, in any letter case, with or without a unit."""
         for name in names:
             found = self._positions.get(fold(name), [])
-            found = [at for at in found if name in (self._headings[at].text, self._headings[at].name)] or found
+            found = [at for at in found if name in (self.headings[at].text, self.headings[at].name)] or found
             if len(found) > 1 and not all(self._same_cells(found[0], at) for at in found[1:]):
                 raise InputError(
                     f"{self.source}: columns {found[0] + 1} and {found[1] + 1} are both called {quoted(name)}. "
                     "Rename or delete one."
                 )
             if found:
-                heading, column = self._headings[found[0]], self.columns[found[0]]
+                heading, column = self.headings[found[0]], self.columns[found[0]]
                 if fold(heading.name) != fold(name):  # what looked like a unit belongs to the name
                     return replace(column, name=heading.text, unit=heading.unit_below)
                 return column
         return None
+
+    def chosen(self, role: str) -> Column | None:
+        """The column that the user named for a role, if any."""
+        named = {fold(key): heading for key, heading in (self.options.columns or {}).items()}
+        if (heading := named.get(fold(role))) is None:
+            return None
+        if column := self.find(heading):
+            return column
+        names = [heading.text for heading in self.headings if heading.text]
+        raise InputError(f"{self.source}: no column is called {quoted(heading)}. {suggest(heading, names)}")
 
     def require(self, *names: str) -> Column:
         """As `find`, but the column must be there."""
@@ -166,7 +215,7 @@ class DataTable:
 
     def describe_header(self) -> str:
         """A sentence for a message about a column that is missing."""
-        names = listing(quoted(heading.text) for heading in self._headings if heading.text)
+        names = listing(quoted(heading.text) for heading in self.headings if heading.text)
         return f"The columns are {names}. If those are not its column names, set --header-line or --separator."
 
     def line(self, row: int) -> str:
@@ -181,6 +230,19 @@ class DataTable:
         if text not in self.notes:
             self.notes.append(text)
 
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+
+    def warn_of_unused_units(self) -> None:
+        """A title such as 'All temperatures in °F' bears on the values, but it is no row of units."""
+        for line, cells in self.remarks:
+            text = " ".join(filter(None, map(as_text, cells)))
+            words = re.split(r"[\s,;:=()\[\]]+", re.sub(r"(?i)\b(deg|degrees?) ", r"\1", text[:2000]))
+            found = [word for word in words if _TELLING_UNIT.search(word) and is_unit(word.rstrip("."))]
+            if found:
+                self.warn(f"The unit {quoted(found[0])} on {line} was not used. If it applies, give it with --unit.")
+
     def _same_cells(self, first: int, second: int) -> bool:
         one, other = self.columns[first], self.columns[second]
         return one.unit == other.unit and one.text() == other.text()
@@ -194,8 +256,17 @@ def read_table(
     `expect` lists column names that the table may have. They tell the header from titles, and settle the separator,
     the sheet and the encoding. Columns named in `labels` stay text even in a large file, whatever they hold.
     """
+    (table,) = read_tables(path, options, expect, labels)
+    return table
+
+
+def read_tables(
+    path: Path, options: TableOptions | None, expect: Iterable[str], labels: Iterable[str], tags: Iterable[str] = ()
+) -> Iterator[DataTable]:
+    """As `read_table`, but a workbook gives each sheet that names one of the `tags`."""
     options, source = options or TableOptions(), str(path)
-    expected, kept_as_text = {fold(name) for name in expect} - {""}, {fold(name) for name in labels}
+    expected = {fold(name) for name in (*expect, *(options.columns or {}).values())} - {""}
+    kept_as_text = {fold(name) for name in labels}
     try:
         with Path(path).open("rb") as opened:
             file = _seekable(opened, source)
@@ -204,19 +275,19 @@ def read_table(
             if start == b"PAR1":
                 from hensoc.tables.parquet import read_parquet
 
-                table = DataTable(read_parquet(file, source, options, kept_as_text), "row")
+                stores, line_word = [read_parquet(file, source, options, kept_as_text)], "row"
             elif start in _WORKBOOK_MARKS:
                 from hensoc.tables.workbook import read_workbook
 
-                table = DataTable(read_workbook(file, source, options, expected, kept_as_text), "row")
+                stores = read_workbook(file, source, options, expected, kept_as_text, {fold(tag) for tag in tags})
+                line_word = "row"
             else:
-                table = DataTable(read_delimited(file, source, options, expected, kept_as_text), "line")
+                stores, line_word = [read_delimited(file, source, options, expected, kept_as_text)], "line"
     except OSError as error:
         raise InputError(f"{source}: cannot be read: {error.strerror or error}.") from error
-    if not len(table):
-        raise InputError(f"{table.source}: there is a header but no row of data.")
-    table.notes[:] = dict.fromkeys(table.notes)
-    return table
+    if not any(store.rows for store in stores):
+        raise InputError(f"{stores[0].source}: there is a header but no row of data.")
+    return (DataTable(store, line_word, options) for store in stores if store.rows)
 
 
 def _seekable(file: BinaryIO, source: str) -> BinaryIO:

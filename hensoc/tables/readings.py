@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from hensoc.errors import InputError, listing
 from hensoc.tables.aligning import Samples, align
-from hensoc.tables.layout import clean_unit, split_heading
+from hensoc.tables.headings import clean_unit, split_heading
 from hensoc.tables.options import TableOptions
 from hensoc.tables.reader import Column, DataTable, read_table
 from hensoc.tables.spelling import as_text, fold, is_blank, is_number, means_no_value, quoted

@@ -18,7 +18,7 @@ _NO_VALUE = re.compile(
     r"bad.*|i/o timeout|no (data|sample|result|events? found|good data.*)|comm fail|calc (failed|off)|shutdown|"
     r"pt created|scan off|intf shut|configure|(over|under) ?range|out of serv.*|not connect.*|arc off-?line|"
     r"error|failed|invalid|uncertain.*|questionable|suspect|timeout|missing|null|none|[+-]?nan|[+-]?inf(inity)?|"
-    r"n/?a|n\.a\.|#[a-z/0-9]+[!?]?|#+|\?+|\*+|\[-\d+\].*",
+    r"n/?a|n\.a\.|#[^\W\d][\w/ ]*[!?]?|#[¡¿].*|err:\d+|#+|\?+|\*+|\[-\d+\].*",
     re.IGNORECASE,
 )
 
@@ -62,6 +62,11 @@ def is_number(cell: Cell) -> bool:
 def means_no_value(cell: Cell) -> bool:
     """Whether a cell holds one of the words that historians and spreadsheets write in place of a number."""
     return isinstance(cell, str) and _NO_VALUE.fullmatch(cell.strip()) is not None
+
+
+def is_error(cell: Cell) -> bool:
+    """Whether a cell holds a spreadsheet's error, such as #REF!."""
+    return means_no_value(cell) and as_text(cell).casefold().startswith(("#", "err:"))
 
 
 def is_blank(cell: Cell) -> bool:

@@ -38,6 +38,15 @@ class Cells:
         position = int((self.codes == code).argmax())
         return position if self.coded_rows is None else int(self.coded_rows[position])
 
+    def by_row(self, by_word: NDArray[Any], elsewhere: Any) -> NDArray[Any]:
+        """For each row, the entry of its word; `elsewhere` for the rows of plain numbers."""
+        if self.plain is None:
+            return by_word[self.codes]
+        rows = np.empty(len(self.plain), by_word.dtype)
+        rows[:] = elsewhere
+        rows[self.coded_rows] = by_word[self.codes]
+        return rows
+
     def all_coded(self) -> "Cells":
         if self.plain is None:
             return self
@@ -111,6 +120,9 @@ class TableStore:
         self.source, self.layout, self.mark, self.labels = source, layout, mark, labels
         self.columns = [_ColumnStore() for _ in layout.headings]
         self.notes = list(layout.notes)
+        self.warnings: list[str] = []
+        self.title = ""
+        """The name of the sheet."""
         self.rows = 0
         self.run_rows, self.run_lines = array("q"), array("q")
         """Where each run of consecutive lines starts."""

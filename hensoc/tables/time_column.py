@@ -13,11 +13,8 @@ from hensoc.tables.reader import Column, DataTable
 from hensoc.tables.spelling import Cell, as_text, fold, is_blank, is_number, parse_number, quoted
 from hensoc.tables.store import Cells
 from hensoc.tables.times import Times, clock_to_utc, looks_like_time, parse_times, times_from_numbers
+from hensoc.tables.vocabulary import TIME_NAMES
 
-TIME_NAMES = (
-    *("time", "timestamp", "datetime", "date/time", "date & time", "date", "ts", "local time", "utc"),
-    *("zeit", "zeitstempel", "datum", "uhrzeit", "heure", "horodatage", "fecha", "hora", "tid"),
-)
 _TIME_KEYS = {fold(name) for name in TIME_NAMES}
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d.{0,20}")
 

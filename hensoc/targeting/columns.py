@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hensoc import units
-from hensoc.errors import InputError, listing
+from hensoc.errors import InputError, listing, suggest
 from hensoc.numerics.arrays import Floats
 from hensoc.tables.reader import Column, DataTable
-from hensoc.tables.spelling import fold, is_number
+from hensoc.tables.spelling import Cell, fold, is_error, is_number
 from hensoc.targeting.headers import COLUMNS
 
 _UNITS = {
@@ -50,51 +50,107 @@ class Row(NamedTuple):
 
 
 def stream_rows(table: DataTable) -> list[Row]:
-    columns = _columns(table)
+    columns, faults = _columns(table)
+    columns = _with_stated_units(columns, faults)
+    if faults:
+        raise InputError(f"{table.source}: " + "\n  ".join(faults))
     used = {column.position for column in columns.values()}
     if unused := [column for column in table.columns if column.position not in used and column.name]:
         _refuse_second_table(unused, columns["supply"])
-        table.note(f"These columns were not used: {listing(repr(column.name) for column in unused)}.")
+        table.note(f"These columns were not used: {listing((repr(column.name) for column in unused), most=30)}.")
+    table.warn_of_unused_units()
+    table.notes += table.warnings
     _check_units(columns)
     columns = _with_units(columns)
     texts = [columns[role].text() if role in columns else [""] * len(table) for role in ("name", "kind")]
-    numbers = [
-        _numbers(columns[role], unit).tolist() if role in columns else [math.nan] * len(table)
-        for role, unit in _UNITS.items()
-    ]
-    return list(map(Row._make, zip(*texts, *numbers, strict=True)))
+    numbers = [_role_numbers(columns, role).tolist() if role in columns else [math.nan] * len(table) for role in _UNITS]
+    rows = list(map(Row._make, zip(*texts, *numbers, strict=True)))
+    for index, row in enumerate(rows):
+        if all(map(math.isnan, row[2:])) and (errors := list(filter(is_error, _words(table, index)))):
+            raise InputError(f"{table.place(index)}: this row has the error {errors[0]} and no number. Mend it.")
+    return rows
 
 
-def _columns(table: DataTable) -> dict[str, Column]:
-    columns = {role: column for role, names in COLUMNS.items() if role != "cp" and (column := table.find(*names))}
-    for role in ("supply", "target"):
-        if role not in columns:
-            raise InputError(f"{table.source}: no column is called '{role}'. {table.describe_header()}")
+def _words(table: DataTable, row: int) -> list[Cell]:
+    coded = (column.cells.all_coded() for column in table.columns)
+    return [cells.words[cells.codes[row]] for cells in coded]
+
+
+def _role_numbers(columns: dict[str, Column], role: str) -> Floats:
+    if role == "mass_flow" and "density" in columns and _is_in(columns[role], units.VOLUME_FLOW):
+        return _numbers(columns[role], "m3/s") * _numbers(columns["density"], units.DENSITY)
+    return _numbers(columns[role], _UNITS[role])
+
+
+def _columns(table: DataTable) -> tuple[dict[str, Column], list[str]]:
+    """The column for each role, and what is wrong with the header."""
+    roles = {fold(role): role for role in COLUMNS if role != "cp"}
+    for flag, named in ("--column", table.options.columns), ("--unit", table.options.units):
+        if unknown := [key for key in named or () if fold(key) not in roles]:
+            raise InputError(f"{flag}: a stream table has no '{unknown[0]}'. {suggest(unknown[0], roles.values())}")
+    chosen = {role: column for role in roles.values() if (column := table.chosen(role))}
+    taken = {column.position for column in chosen.values()}
+    columns, faults = dict(chosen), []
+    for role in roles.values():
+        try:
+            if role not in chosen and (column := table.find(*COLUMNS[role])) and column.position not in taken:
+                columns[role] = column
+        except InputError as error:
+            faults.append(str(error).removeprefix(f"{table.source}: "))
     if (period := columns.pop("period", None)) and len(set(period.text()) - {""}) > 1:
         raise InputError(
             f"{table.source}: column '{period.name}' lists several periods, whose streams must not be added up. "
             "Give one table for each, or a case file with [periods]."
         )
-    if "h" in columns and _is_in(columns["h"], units.POWER):
+    if "h" in columns and "h" not in chosen and _is_in(columns["h"], units.POWER):
         columns.setdefault("duty", columns.pop("h"))
     either = [column for column in table.columns if fold(column.name) in map(fold, COLUMNS["cp"])]
+    either = [column for column in either if column.position not in taken]
     for column in sorted(either, key=lambda column: (column.unit is None, column.name == "CP")):
         columns.setdefault(_meaning_of_cp(column, columns), column)
+    missing = [f"no column is called '{role}'." for role in ("supply", "target") if role not in columns]
     if not columns.keys() & {"mcp", "duty"} and not columns.keys() >= {"mass_flow", "specific_heat"}:
-        raise InputError(
-            f"{table.source}: add a column 'mcp' or 'duty', or 'mass flow' and 'specific heat'. "
-            f"{table.describe_header()}"
-        )
+        missing.append("add a column 'mcp' or 'duty', or 'mass flow' and 'specific heat'.")
+    if missing:
+        faults += [*missing, f"{table.describe_header()} To name a column, write --column supply=HEADING."]
     if "specific_heat" not in columns:
         columns.pop("mass_flow", None)
-    return columns
+    if "mass_flow" not in columns:
+        columns.pop("density", None)
+    return columns, faults
+
+
+def _with_stated_units(columns: dict[str, Column], faults: list[str]) -> dict[str, Column]:
+    """Give each column the unit that its header or the user states. Those that do not fit are added to `faults`."""
+    stated = {}
+    for role, column in columns.items():
+        given = {fold(key): unit for key, unit in (column.table.options.units or {}).items()}
+        wanted = units.DENSITY if role == "density" else _UNITS.get(role)
+        any_density = 1.0 if "density" in columns else None
+        try:
+            unit = given.get(fold(role)) or column.unit_for(wanted, any_density)
+            if unit and wanted:
+                unit = _first_of_alternatives(column, unit, wanted)
+                units.conversion(unit, wanted, density=any_density)
+            stated[role] = replace(column, unit=unit)
+        except InputError as error:
+            faults.append(f"column '{column.name}': {error}.")
+    return stated
+
+
+def _first_of_alternatives(column: Column, unit: str, wanted: str) -> str:
+    """Templates write '[C or K]'. Units that differ only in their zero give the same duties and targets."""
+    first, *others = re.split(r"\s+or\s+", unit)
+    factors = [units.conversion(each, wanted) for each in (first, *others) if others]
+    if any(not math.isclose(factor, factors[0][0]) for factor, _ in factors):
+        raise InputError(f"'{unit}' leaves the unit open. Keep the one that applies, or give it with --unit")
+    if any(not math.isclose(offset, factors[0][1]) for _, offset in factors):
+        column.table.note(f"Column '{column.name}' may be in {unit}, and was read in {first}; --unit sets another.")
+    return first
 
 
 def _is_in(column: Column, unit: str) -> bool:
-    try:
-        return bool(column.unit and units.conversion(column.unit, unit))
-    except InputError:
-        return False
+    return column.unit is not None and units.converts(re.split(r"\s+or\s+", column.unit)[0], unit)
 
 
 def _meaning_of_cp(column: Column, others: dict[str, Column]) -> str:
@@ -115,7 +171,7 @@ def _meaning_of_cp(column: Column, others: dict[str, Column]) -> str:
 
 def _with_units(columns: dict[str, Column]) -> dict[str, Column]:
     """Give each column of numbers a unit. That of the temperatures is often written only once."""
-    usual = dict(_UNITS)
+    usual = _UNITS | {"density": units.DENSITY}
     if scale := columns["supply"].unit or columns["target"].unit:
         usual |= dict.fromkeys(("supply", "target", "dt_contribution", "ambient"), scale)
     bare = {role: replace(c, unit=usual[role]) for role, c in columns.items() if usual.get(role) and c.unit is None}

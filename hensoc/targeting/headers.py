@@ -25,23 +25,26 @@ def _with_delta(*names: str) -> tuple[str, ...]:
 
 COLUMNS = {
     "name": _split(
-        "name|stream name|stream|process stream|streams|stream id|tag|description|label|id|stream no|stream no.|"
-        "stream number|stream number and type|no|no."
+        "name|stream name|designation|stream|process stream|streams|stream id|tag|description|label|id|"
+        "stream no|stream no.|stream number|stream number and type|no|no."
     ),
     "kind": _split("kind|type|stream type|hot/cold|hot or cold|h/c|side"),
     "supply": ("supply", *_temperature("supply|inlet|in|start|source|initial|from", "ts|tsup|ti|tin|t1")),
     "target": ("target", *_temperature("target|outlet|out|end|final|to", "tt|ttar|tf|tout|t2")),
     "mcp": _split("mcp|m*cp|m·cp|m.cp|m×cp|fcp|f*cp|f·cp|wcp")
     + _with_symbols(
-        _split("capacity rate|capacity flow rate|heat capacity flow rate|heat capacity rate|heat capacity flow"),
+        _split("capacity rate|capacity flow rate|heat capacity flow rate|heat capacity rate|heat capacity flow")
+        + _split("flow heat capacity|flowing heat capacity|heat capacity flux"),
         "cp|mcp|fcp",
-    ),
+    )
+    + _split("heat capacity mcp|heat capacity, mcp|heat capacity fcp|heat capacity, fcp"),
     "cp": ("cp", "heat capacity"),
     "duty": _with_symbols(_split("duty|heat duty|heat load|load|heat flow|heat|enthalpy change|enthalpy"), "q|h|Δh|dh")
     + _split("q")
     + _with_delta("h", "q"),
     "mass_flow": _with_symbols(_split("mass flow|mass flow rate|flow rate|flow|mass rate"), "m|ṁ|w|f")
-    + _split("m|mdot|ṁ|f|w"),
+    + _split("m|mdot|ṁ|f|w|volume flow|volume flow rate|volumetric flow|volumetric flow rate"),
+    "density": ("density", "rho", "ρ"),
     "specific_heat": _with_symbols(("specific heat", "specific heat capacity"), "cp"),
     "h": _split("h|htc|alpha|α")
     + _with_symbols(_split("film coefficient|heat transfer coefficient|film heat transfer coefficient"), "h|htc|α"),
