@@ -25,15 +25,11 @@ _LEAST_ROWS_FOR_TRANSIENTS = 20
 
 def clean(history: History, settling: str = SETTLING, check_rows: Callable[[History], None] | None = None) -> None:
     """Blank what cannot be trusted, in place. `check_rows` may leave out rows whose readings contradict each other."""
-    for index, tag in enumerate(history.tags):
-        column = history.values[:, index]
-        history.leave_out("impossible value", _impossible(history, tag, column), index)
-        if not tag.rests:
-            _on_readings(history, index, "frozen", _frozen)
-            _on_readings(history, index, OUTLIER, _outliers)
-            readings = column[~np.isnan(column)]
-            if len(readings) >= _LEAST_ROWS_FOR_TRANSIENTS and not np.ptp(readings):
-                history.notes.append(f"{tag.name} never changes. It was kept: if it is frozen, use --exclude.")
+    for index, (tag, column) in enumerate(zip(history.tags, history.values.T, strict=True)):
+        clean_sensor(history, index)
+        readings = column[~np.isnan(column)]
+        if not tag.rests and len(readings) >= _LEAST_ROWS_FOR_TRANSIENTS and not np.ptp(readings):
+            history.notes.append(f"{tag.name} never changes. It was kept: if it is frozen, use --exclude.")
     if check_rows:
         check_rows(history)
     history.leave_out("not steady", transients(history, settling))
@@ -41,6 +37,22 @@ def clean(history: History, settling: str = SETTLING, check_rows: Callable[[Hist
         reasons = ", ".join(dict.fromkeys(entry.reason for entry in history.left_out)) or "no cell has a number"
         advice = " If the rows are steady states, use --settling 0." if "not steady" in reasons else ""
         raise InputError(f"{history.source}: no usable reading is left ({reasons}).{advice}")
+
+
+def clean_sensor(history: History, index: int, averaged_later: bool = False) -> None:
+    """Blank one sensor's impossible readings, frozen runs and outliers."""
+    tag, column = history.tags[index], history.values[:, index]
+    history.leave_out("impossible value", _impossible(history, tag, column), index)
+    if tag.rests:
+        return
+    _on_readings(history, index, "frozen", _frozen)
+    brief = np.ones(len(history), bool)
+    if averaged_later and history.times is not None:
+        # Where values are stored on change, one entry that holds for long is the rule, however many others differ.
+        lasts = np.diff(history.times.astype(np.int64), append=history.times[-1].astype(np.int64)).astype(float)
+        lasts[-1] = np.inf if len(lasts) > 2 and lasts[:-1].max() > 2 * np.median(lasts[:-1]) else 0
+        brief = lasts <= 2 * median_filter(lasts, size=7, mode="mirror")
+    _on_readings(history, index, OUTLIER, _outliers, brief)
 
 
 def settling_time(text: str) -> np.timedelta64:
@@ -55,12 +67,14 @@ def robust_deviation(values: Floats) -> float:
     return 1.4826 * float(np.median(np.abs(values))) if len(values) else 0.0
 
 
-def _on_readings(history: History, index: int, reason: str, test: Callable[[Floats, Tag], Flags]) -> None:
+def _on_readings(
+    history: History, index: int, reason: str, test: Callable[[Floats, Tag], Flags], among: Flags | bool = True
+) -> None:
     present = ~np.isnan(history.values[:, index])
     if present.sum() >= 5:
         flags = np.zeros(len(history), bool)
         flags[present] = test(history.values[:, index][present], history.tags[index])
-        history.leave_out(reason, flags, index)
+        history.leave_out(reason, flags & among, index)
 
 
 def _impossible(history: History, tag: Tag, column: Floats) -> Flags:
@@ -70,7 +84,7 @@ def _impossible(history: History, tag: Tag, column: Floats) -> Flags:
     if tag.is_fraction and (flags & (column > 1) & (column <= 105)).sum() > 0.1 * (~np.isnan(column)).sum():
         raise InputError(
             f"{history.source}: {tag.name} is a fraction, but reads up to {np.nanmax(column[column <= 105]):g}. "
-            f"If that is per cent, write its unit in the header: {tag.name} [%]."
+            f'If that is per cent, give the sensor unit = "%" in the case, or write {tag.name} [%] in the header.'
         )
     return flags
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -11,7 +10,8 @@ from hensoc.errors import InputError, listing, suggest
 from hensoc.flowsheet.variables import Variable
 from hensoc.numerics.arrays import Flags, Floats, Indices
 from hensoc.tables.options import TableOptions
-from hensoc.tables.readings import read_readings
+from hensoc.tables.readings import Paths, files_of, read_readings
+from hensoc.tables.sensor_units import Meter
 from hensoc.tables.times import Times
 
 _USUAL_NOISE = {units.TEMPERATURE: 0.2}
@@ -112,16 +112,31 @@ class History:
 
 
 def read_history(
-    path: Path, tags: Sequence[Tag], options: TableOptions | None = None, exclude: Collection[str] = ()
+    paths: Paths, tags: Sequence[Tag], options: TableOptions | None = None, exclude: Collection[str] = ()
 ) -> History:
-    """The tags that the table has. A tag that is not there by its name is looked for by its variable's."""
+    """The tags that the tables have. A tag that is not there by its name is looked for by its variable's."""
     by_name = {tag.name: tag for tag in tags}
     first_on = {tag.variable: tag.name for tag in reversed(tags)}
     aliases = {name: variable for variable, name in first_on.items() if variable not in by_name}
     wanted = {tag.name: tag.unit or ("" if tag.is_fraction else None) for tag in tags}
-    readings = read_readings(path, wanted, options, aliases, keep_absent=False)
-    history = History(str(path), [by_name[name] for name in readings.names], readings.values, readings.times)
+    meters = {tag.name: Meter(tag.plant_unit, tag.density, tag.nominal) for tag in tags if tag.name not in exclude}
+    wanted |= {name: None for name in exclude if name in wanted}  # so that a unit which cannot be read stops nothing
+    source, screened = str(files_of(paths)[0]), list[LeftOut]()
+
+    def screen(name: str, times: Times, values: Floats) -> None:
+        from hensoc.monitoring.cleaning import clean_sensor  # which is written in terms of a History
+
+        entries = History(source, [by_name[name]], values[:, None], times)
+        if name not in exclude:
+            _complete_noise(entries)
+            clean_sensor(entries, 0, averaged_later=True)
+            screened.extend(entries.left_out)
+
+    readings = read_readings(paths, wanted, options, aliases, keep_absent=False, meters=meters, screen=screen)
+    history = History(readings.source, [by_name[name] for name in readings.names], readings.values, readings.times)
     history.notes += readings.notes
+    history.warnings += readings.warnings
+    history.left_out += screened
     if absent := [name for name in readings.absent if not by_name[name].optional]:
         history.notes.append(f"The table has no column for {listing(absent)}.")
     if empty := [
@@ -130,7 +145,7 @@ def read_history(
         history.notes.append(f"There is no reading at all of {listing(empty)}.")
     for name in exclude:
         if name not in readings.names:
-            raise InputError(f"--exclude: {path} has no sensor '{name}'. {suggest(name, readings.names)}")
+            raise InputError(f"--exclude: {history.source} has no sensor '{name}'. {suggest(name, readings.names)}")
         history.leave_out("excluded", np.ones(len(history), bool), readings.names.index(name))
     _put_in_order(history)
     _complete_noise(history)

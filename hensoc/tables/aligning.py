@@ -1,8 +1,7 @@
-"""Putting readings that each have their own time into rows."""
+"""Putting readings that each have their own time into rows, one sensor after another to spare memory."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,119 +12,171 @@ from hensoc.tables.store import MAX_CELLS
 from hensoc.tables.time_column import Stamps
 from hensoc.tables.times import Times, parse_interval
 
-_SLICE = 2**20
+Ticks = NDArray[np.int64]
+"""Milliseconds."""
+Values = NDArray[np.float64]
+Screen = Callable[[int, Times, Values], None]
+"""Blanks, in place, those of a sensor's entries that must not be averaged. They are in the order of time."""
+
+_MOST_CLASHES = 0.2  # more than the hour that clocks repeat, or the overlap of two exports, can explain
+_LEAST_FILLED = 0.6
+_NEVER = np.iinfo(np.int64).max
 
 
-@dataclass(frozen=True)
-class Samples:
-    """For each row of the table a time, a sensor (-1 for none that is wanted) and a value."""
+@dataclass(frozen=True, eq=False)
+class Track:
+    """One sensor's entries in one table: the `rows()` of `values`. NaN is an entry without a good value."""
 
-    stamps: Stamps
-    sensors: NDArray[Any]
-    values: NDArray[np.float64]
+    sensor: int
+    table: DataTable
+    label: str
+    """Its column or tag, for a message."""
+    values: Values
+    rows: Callable[[], NDArray[np.intp]]
+    stamps: Stamps | None
 
 
 def align(
-    samples: Sequence[Samples], sensor_count: int, interval: str | None, table: DataTable
-) -> tuple[NDArray[np.float64], Times | None]:
-    """A row for each time, or for each interval, in order."""
-    dated = all(part.stamps.dated for part in samples)
-    if interval and not dated:
-        raise InputError(f"{table.source}: --interval needs a column of dates and times.")
-    step = parse_interval(interval).astype(np.int64) if interval else np.int64(1)
-
-    def pieces() -> Iterator[tuple[NDArray[np.intp], NDArray[np.int64], NDArray[np.intp], NDArray[np.float64]]]:
-        for part in samples:
-            for start in range(0, len(part.values), _SLICE):
-                instants = part.stamps.instants[part.stamps.codes[start : start + _SLICE]]
-                rows = np.flatnonzero(~np.isnat(instants) & (part.sensors[start : start + _SLICE] >= 0))
-                ticks = instants[rows].astype(np.int64) // step * step
-                yield rows + start, ticks, part.sensors[rows + start].astype(np.intp), part.values[rows + start]
-
-    # The grid comes from the distinct times, which in a long table are a hundredth of the rows.
-    used, placed = [], 0
-    for part in samples:
-        counts_of_times = np.zeros(len(part.stamps.instants), np.int64)
-        for start in range(0, len(part.values), _SLICE):
-            codes = part.stamps.codes[start : start + _SLICE][part.sensors[start : start + _SLICE] >= 0]
-            np.add.at(counts_of_times, codes, 1)
-        counts_of_times[np.isnat(part.stamps.instants)] = 0
-        used.append(part.stamps.instants[counts_of_times > 0].astype(np.int64) // step * step)
-        placed += int(counts_of_times.sum())
-    grid = np.unique(np.concatenate(used))
-    if not placed:
+    tracks: Sequence[Track], sensors: Sequence[int], interval: str | None, screen: Screen | None = None
+) -> tuple[Values, Times | None]:
+    """A column for each of `sensors`, and a row for each time or each interval, in order."""
+    table = tracks[0].table
+    clocks = {track.stamps: track.table for track in tracks}
+    dated = _check_clocks(clocks, interval)
+    moments = np.unique(np.concatenate([stamps.used() for stamps in clocks if stamps])).astype(np.int64)
+    if not len(moments):
         raise InputError(f"{table.source}: none of the sensors' readings has a time.")
-    undated = sum(
-        int((np.isnat(p.stamps.instants)[p.stamps.codes] & (p.sensors >= 0) & ~np.isnan(p.values)).sum())
-        for p in samples
-    )
-    if undated:
-        table.note(f"Left out {undated:,} readings without a readable time.")
-    if len(grid) * sensor_count > MAX_CELLS // 4:
-        raise _unaligned(table, len(grid), placed)
+    step = int(parse_interval(interval).astype(np.int64)) if interval else 1
+    grid = np.unique(moments // step * step)
+    if len(grid) * len(sensors) > MAX_CELLS // 4:
+        raise _unaligned(table, len(grid))
 
-    values = np.zeros((len(grid), sensor_count), order="F")
-    flat = values.reshape(-1, order="F")
-    seen = np.zeros(flat.shape, bool)
-    if interval:
-        counts = np.zeros(flat.shape, np.float32)
-        for _, ticks, sensors, numbers in pieces():
-            cells, good = sensors * len(grid) + np.searchsorted(grid, ticks), ~np.isnan(numbers)
-            seen[cells] = True
-            np.add.at(flat, cells[good], numbers[good])
-            np.add.at(counts, cells[good], np.float32(1))
-        with np.errstate(invalid="ignore"):
-            flat /= counts
-        _hold(values, seen.reshape(values.shape, order="F"), table)
-    else:
-        flat[:] = np.nan
-        clashes = np.zeros(flat.shape, bool)
-        first_clash = None
-        for rows, ticks, sensors, numbers in pieces():
-            cells, good = sensors * len(grid) + np.searchsorted(grid, ticks), ~np.isnan(numbers)
-            seen[cells] = True
-            rows, cells, numbers = rows[good], cells[good], numbers[good]
-            earlier = flat[cells]
-            flat[cells] = numbers
-            differs = (flat[cells] != numbers) | (~np.isnan(earlier) & (earlier != numbers))
-            clashes[cells[differs]] = True
-            if first_clash is None and differs.any():
-                first_clash = int(rows[differs][0])
-        if first_clash is not None:
-            _drop_clashes(flat, clashes, placed, first_clash, table)
-        by_sensor = seen.reshape(values.shape, order="F")
-        if by_sensor.sum() < 0.6 * len(grid) * by_sensor.any(axis=0).sum():
-            raise _unaligned(table, len(grid), placed)
+    values = np.full((len(grid), len(sensors)), np.nan, order="F")
+    entries = filled = spanned = held = clashes = 0
+    first_clash = ""
+    for column, sensor in zip(values.T, sensors, strict=True):
+        own = [track for track in tracks if track.sensor == sensor]
+        ticks, numbers = _entries(own)
+        if not len(ticks):
+            continue
+        if interval and screen:
+            screen(sensor, ticks.astype("M8[ms]"), numbers)
+        entries += len(ticks)
+        ticks, numbers, clashing = _one_for_each_time(ticks, numbers)
+        if interval:
+            column[:] = _averages(ticks, _ends(ticks, moments), numbers, grid, step)
+            held += int((~np.isnan(column) & ~np.isin(grid, ticks // step * step)).sum())
+            continue
+        rows = np.searchsorted(grid, ticks)
+        column[rows] = np.where(clashing, np.nan, numbers)
+        filled, spanned = filled + len(rows), spanned + rows[-1] - rows[0] + 1
+        if clashing.any() and not clashes:
+            when = f" at {ticks[clashing][0].astype('M8[ms]').astype('M8[s]')}" if dated else ""
+            first_clash = f"{own[0].label}{when}"
+        clashes += int(clashing.sum())
+    if held:
+        table.note(f"In {held:,} intervals a tag had no entry, and its last value was held.")
+    if clashes:
+        _report_clashes(clocks, clashes, entries, first_clash)
+    if not interval and (filled < _LEAST_FILLED * spanned or _rarely_together(values, filled)):
+        raise _unaligned(table, len(grid))
     return values, grid.astype("M8[ms]") if dated else None
 
 
-def _unaligned(table: DataTable, instants: int, readings: int) -> InputError:
+def _check_clocks(clocks: dict[Stamps | None, DataTable], interval: str | None) -> bool:
+    """Whether the rows have dates. Tables can only be joined if their times mean the same."""
+    undated = [table for stamps, table in clocks.items() if stamps is None or not stamps.dated]
+    if undated and interval:
+        raise InputError(f"{undated[0].source}: --interval needs a column of dates and times.")
+    if undated and len(set(clocks.values())) > 1:
+        raise InputError(
+            f"{undated[0].source}: it has no dates, so it cannot be joined with the other files or sheets. "
+            "Name the dates with --time-column, or pick one sheet with --sheet."
+        )
+    zones = {stamps.in_utc: table for stamps, table in clocks.items() if stamps}
+    if len(zones) > 1:
+        raise InputError(
+            f"{zones[False].source}: these times have no offset from UTC, but those of {zones[True].source} have. "
+            "Give their zone with --timezone."
+        )
+    return not undated
+
+
+def _entries(tracks: Sequence[Track]) -> tuple[Ticks, Values]:
+    """A sensor's entries from all tables, in the order of time."""
+    times, numbers = [np.zeros(0, "M8[ms]")], [np.zeros(0)]
+    for track in tracks:
+        assert track.stamps is not None
+        rows = track.rows()
+        instants, values = track.stamps.instants[track.stamps.codes[rows]], track.values[rows]
+        undated = np.isnat(instants)
+        if lost := int((undated & ~np.isnan(values)).sum()):
+            track.table.note(f"Left out {lost:,} readings of {track.label} without a readable time.")
+        times.append(instants[~undated])
+        numbers.append(values[~undated])
+    ticks = np.concatenate(times).astype(np.int64)
+    order = np.argsort(ticks, kind="stable")
+    return ticks[order], np.concatenate(numbers)[order]
+
+
+def _one_for_each_time(ticks: Ticks, numbers: Values) -> tuple[Ticks, Values, NDArray[np.bool_]]:
+    """The distinct times, the mean value at each, and whether the values at that time differ."""
+    starts = np.flatnonzero(np.r_[True, ticks[1:] != ticks[:-1]])
+    if len(starts) == len(ticks):
+        return ticks, numbers, np.zeros(len(ticks), bool)
+    least, most = np.fmin.reduceat(numbers, starts), np.fmax.reduceat(numbers, starts)
+    counts = np.add.reduceat(~np.isnan(numbers), starts, dtype=np.intp)
+    means = np.add.reduceat(np.nan_to_num(numbers), starts) / np.maximum(counts, 1)
+    differ = (counts > 1) & ~np.isclose(least, most, rtol=1e-9, atol=0)
+    return ticks[starts], np.where(differ, means, least), differ
+
+
+def _ends(ticks: Ticks, moments: Ticks) -> Ticks:
+    """Until when each entry holds.
+
+    Historians store a value only when it changes, so it holds until the tag's next entry, good or bad. But a tag that
+    is read at even steps does not hold across a time in which nothing at all was recorded.
+    """
+    ends, steps = np.r_[ticks[1:], _NEVER], np.diff(ticks)
+    period = int(np.median(steps)) if len(steps) > 2 else 0
+    if not period or np.mean(np.abs(steps - period) <= 0.1 * period) < 0.8:
+        return ends
+    last_sign_of_life = moments[np.searchsorted(moments, ends) - 1]
+    return np.where(ends - last_sign_of_life > 2 * period, last_sign_of_life + period, ends)
+
+
+def _averages(ticks: Ticks, ends: Ticks, numbers: Values, grid: Ticks, step: int) -> Values:
+    """The mean over each interval's time with a good value."""
+    cuts = np.sort(np.concatenate([ticks, ends[ends < _NEVER], grid, grid + step]), kind="stable")
+    starts, lengths = cuts[:-1], np.diff(cuts)
+    entry, row = (np.searchsorted(edges, starts, side="right") - 1 for edges in (ticks, grid))
+    good = (entry >= 0) & (starts < ends[entry]) & (starts < grid[row] + step) & ~np.isnan(numbers[entry])
+    weights = lengths[good] / step
+    sums, covered = (np.bincount(row[good], w, len(grid)) for w in (weights * numbers[entry[good]], weights))
+    return np.divide(sums, covered, out=np.full(len(grid), np.nan), where=covered > 0)
+
+
+def _rarely_together(values: Values, filled: int) -> bool:
+    """Whether nearly every time belongs to one sensor alone, as when each tag has few entries at times of its own."""
+    return sum(not np.isnan(column).all() for column in values.T[:50]) > 1 and filled < 1.2 * len(values)
+
+
+def _unaligned(table: DataTable, instants: int) -> InputError:
     return InputError(
-        f"{table.source}: the tags were not read at the same times ({readings:,} readings at {instants:,} times). "
+        f"{table.source}: the tags were not read at the same times (there are {instants:,} different ones). "
         "Put them on one grid with --interval, such as --interval 10min."
     )
 
 
-def _drop_clashes(
-    flat: NDArray[np.float64], clashes: NDArray[np.bool_], placed: int, row: int, table: DataTable
-) -> None:
-    if clashes.sum() > 0.2 * placed:
+def _report_clashes(clocks: dict[Stamps | None, DataTable], clashes: int, entries: int, first: str) -> None:
+    table, *others = dict.fromkeys(clocks.values())
+    if clashes > _MOST_CLASHES * entries:
+        advice = "Export the times in full, or average the values with --interval."
         raise InputError(
-            f"{table.place(row)}: this tag has another value at the same time, as have many. "
-            "Export the times in full, or average the values with --interval."
+            f"{table.source}: {first} has more than one value, as have many. "
+            + ("Give only files that agree, or pick one sheet with --sheet." if others else advice)
         )
-    flat[clashes] = np.nan
     table.note(
-        f"Left out {clashes.sum():,} readings that have another value at the same time (first on {table.line(row)}). "
+        f"Left out {clashes:,} readings that have another value at the same time (first {first}). "
         "If the clocks went back then, give --timezone."
     )
-
-
-def _hold(values: NDArray[np.float64], seen: NDArray[np.bool_], table: DataTable) -> None:
-    """Historians store a value only when it changes, so it holds until the tag's next entry, good or bad."""
-    held = 0
-    for column, has_entry in zip(values.T, seen.T, strict=True):
-        column[:] = column[np.maximum.accumulate(np.where(has_entry, np.arange(len(column)), 0))]
-        held += int((~has_entry & ~np.isnan(column)).sum())
-    if held:
-        table.note(f"In {held:,} intervals a tag had no entry, and its last value was held.")

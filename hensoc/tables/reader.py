@@ -143,7 +143,7 @@ class Column:
             return
         if strict:
             raise InputError(f"{self._place(codes[0])}: {quoted(words[codes[0]])} is not a number.")
-        count = int(np.bincount(self.cells.codes, minlength=len(words))[codes].sum())
+        count = int(self.cells.counts()[codes].sum())
         codes.sort(key=lambda code: means_no_value(words[code]))  # unknown words are the ones to look at
         self.table.note(
             f"Column {quoted(self.name)}: left out {count:,} {'cell' if count == 1 else 'cells'} with no number: "
@@ -185,7 +185,7 @@ class DataTable:
         for name in names:
             found = self._positions.get(fold(name), [])
             found = [at for at in found if name in (self.headings[at].text, self.headings[at].name)] or found
-            if len(found) > 1 and not all(self._same_cells(found[0], at) for at in found[1:]):
+            if len(found) > 1 and not all(self.same_cells(found[0], at) for at in found[1:]):
                 raise InputError(
                     f"{self.source}: columns {found[0] + 1} and {found[1] + 1} are both called {quoted(name)}. "
                     "Rename or delete one."
@@ -200,12 +200,15 @@ class DataTable:
     def chosen(self, role: str) -> Column | None:
         """The column that the user named for a role, if any."""
         named = {fold(key): heading for key, heading in (self.options.columns or {}).items()}
-        if (heading := named.get(fold(role))) is None:
+        if (heading := named.get(fold(role))) is None or self.is_switched_off(role):
             return None
         if column := self.find(heading):
             return column
         names = [heading.text for heading in self.headings if heading.text]
         raise InputError(f"{self.source}: no column is called {quoted(heading)}. {suggest(heading, names)}")
+
+    def is_switched_off(self, role: str) -> bool:
+        return (self.options.columns or {}).get(role, "").casefold() == "none"
 
     def require(self, *names: str) -> Column:
         """As `find`, but the column must be there."""
@@ -243,7 +246,7 @@ class DataTable:
             if found:
                 self.warn(f"The unit {quoted(found[0])} on {line} was not used. If it applies, give it with --unit.")
 
-    def _same_cells(self, first: int, second: int) -> bool:
+    def same_cells(self, first: int, second: int) -> bool:
         one, other = self.columns[first], self.columns[second]
         return one.unit == other.unit and one.text() == other.text()
 

@@ -29,7 +29,8 @@ class Cells:
     """One column. Row `coded_rows[i]` holds `words[codes[i]]`; every other row holds its entry of `plain`."""
 
     words: list[Cell]
-    codes: NDArray[np.int32]
+    codes: NDArray[Any]
+    """Integers, as narrow as the number of words allows."""
     coded_rows: NDArray[np.int32] | None = None
     """None when every row is coded."""
     plain: NDArray[np.float64] | None = None
@@ -37,6 +38,13 @@ class Cells:
     def first_row(self, code: int) -> int:
         position = int((self.codes == code).argmax())
         return position if self.coded_rows is None else int(self.coded_rows[position])
+
+    def counts(self) -> NDArray[np.int64]:
+        """How often each word occurs. Counting widens the codes, so it is done in slices."""
+        slices = (self.codes[start : start + _TEXT_BATCH] for start in range(0, len(self.codes), _TEXT_BATCH))
+        return sum(
+            (np.bincount(part, minlength=len(self.words)) for part in slices), np.zeros(len(self.words), np.int64)
+        )
 
     def by_row(self, by_word: NDArray[Any], elsewhere: Any) -> NDArray[Any]:
         """For each row, the entry of its word; `elsewhere` for the rows of plain numbers."""
@@ -107,7 +115,9 @@ class _ColumnStore:
 
     def finish(self) -> Cells:
         self._flush()
-        codes = np.frombuffer(self.codes, np.int32)
+        codes: NDArray[Any] = np.frombuffer(self.codes, np.int32)
+        if len(self.words) < 2**16:
+            codes, self.codes = codes.astype(np.min_scalar_type(len(self.words))), array("i")
         if not self.numeric:
             return Cells(list(self.words), codes)
         return Cells(list(self.words), codes, np.frombuffer(self.coded_rows, np.int32), np.frombuffer(self.plain))

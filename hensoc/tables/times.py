@@ -49,6 +49,9 @@ _SHAPES = [
 _TO_SHAPE = str.maketrans("012345678\u00a0\u202f", "999999999  ")
 _LONGEST_TIME = 64
 _DAY = 86_400_000
+_MOST_TIMES = (
+    0.8  # of a column's numbers; a count of seconds from zero passes through a range, but is mostly outside it
+)
 
 
 def _match(shape: str) -> re.Match[str] | None:
@@ -197,21 +200,22 @@ def _choose_order(readings: dict[str, Times], dotted: bool, texts: Sequence[str]
 
 def times_from_numbers(numbers: NDArray[np.float64], notes: list[str]) -> tuple[Times, bool] | None:
     """Spreadsheet serial days or Unix time as times, and whether they are in UTC. None for other numbers."""
-    known = np.isfinite(numbers)
-    if not known.any():
-        return None
-    low, high = numbers[known].min(), numbers[known].max()
-    filled = np.where(known, numbers, low)
-    if low > 29_000 and high < 73_000:
+    written = numbers > 0  # a missing time is often stored as zero
+
+    def within(low: float, high: float) -> NDArray[np.bool_] | None:
+        known = (numbers > low) & (numbers < high)
+        return known if known.sum() > _MOST_TIMES * written.sum() else None
+
+    if (known := within(29_000, 73_000)) is not None:  # from 1979 to 2099
         notes.append("Read the times as spreadsheet serial numbers (days since 1899-12-30).")
         # Spreadsheets write few decimals, so only whole seconds are meant.
-        return np.where(
-            known, np.datetime64("1899-12-30", "ms") + np.rint(filled * 86_400).astype("m8[s]"), NO_TIME
-        ), False
+        seconds = np.rint(np.where(known, numbers, 0) * 86_400).astype("m8[s]")
+        return np.where(known, np.datetime64("1899-12-30", "ms") + seconds, NO_TIME), False
     for per_second in (1, 1e3, 1e6, 1e9):
-        if low > 3e8 * per_second and high < 4e9 * per_second:
+        if (known := within(3e8 * per_second, 4e9 * per_second)) is not None:
             notes.append("Read the times as Unix time.")
-            return np.where(known, np.rint(filled / per_second * 1000).astype("M8[ms]"), NO_TIME), True
+            milliseconds = np.rint(np.where(known, numbers, 0) / per_second * 1000)
+            return np.where(known, milliseconds.astype("M8[ms]"), NO_TIME), True
     return None
 
 

@@ -92,7 +92,7 @@ def test_clock_changes(read, start, direction):
     assert_array_equal(readings.column("F 2"), np.arange(18)[::direction])
     if start.month == 10:
         assert np.isnan(read(long).column("T1")).sum() == 3
-        assert "--timezone" in read(long).notes[-1]
+        assert "--timezone" in " ".join(read(long).notes)
 
 
 def test_a_long_table_with_units_and_quality(read):
@@ -110,7 +110,8 @@ def test_tags_read_at_their_own_times_need_an_interval(read):
     long = "tag,time,value\n" + "".join(f"{tag},2024-01-01 {clock},{value}\n" for tag, clock, value in rows)
     with pytest.raises(InputError, match="--interval"):
         read(long)
-    assert_array_equal(read(long, interval="10min").values, [[2, 5], [4, 5], [np.nan, 5]])
+    by_time = [(6 * 1 + 3 * 3) / 9, (2 * 3 + 8 * 4) / 10, 4]
+    assert_allclose(read(long, interval="10min").values.T, [by_time, [5, 5, 5]])
 
 
 def test_each_tag_may_have_its_own_time_column(read):
