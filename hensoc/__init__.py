@@ -22,7 +22,9 @@ _EXPORTS = {
     "tables.options": ["TableOptions"],
     "services.client": ["Client"],
     "soc.law.answers": ["Answer", "Answers"],
-    "soc.law.instants": ["Controller", "evaluate"],
+    "soc.law.controller": ["Controller"],
+    "soc.law.instants": ["evaluate"],
+    "soc.law.operator_limits": ["HandleLimits"],
     "soc.design.methods.branch_rules": ["Jaeschke"],
     "soc.design.methods.local_model": ["LocalModel"],
     "soc.design.methods.regressor": ["Regressor"],
@@ -60,10 +62,11 @@ if TYPE_CHECKING:
     from hensoc.soc.design.methods.regressor import Regressor as Regressor
     from hensoc.soc.law.answers import Answer as Answer
     from hensoc.soc.law.answers import Answers as Answers
-    from hensoc.soc.law.instants import Controller as Controller
+    from hensoc.soc.law.controller import Controller as Controller
     from hensoc.soc.law.instants import evaluate as evaluate
     from hensoc.soc.law.model import Model as Model
     from hensoc.soc.law.model import load_model as load_model
+    from hensoc.soc.law.operator_limits import HandleLimits as HandleLimits
     from hensoc.soc.law.readings import Quality as Quality
     from hensoc.soc.law.readings import Reading as Reading
     from hensoc.soc.law.readings import Reason as Reason

@@ -39,10 +39,10 @@ def command(
     """
     import numpy as np
 
-    from hensoc.soc.law.envelope import Tags
     from hensoc.soc.law.instants import evaluate
     from hensoc.soc.law.model import load_model
     from hensoc.soc.law.readings import Quality, Timing
+    from hensoc.soc.law.tags import Tags
     from hensoc.tables.csv_writer import write_csv
     from hensoc.tables.readings import read_readings
 
@@ -79,6 +79,7 @@ def _time_text(iso: str) -> str | None:
 
 def _record(answer: "Answer") -> dict[str, Any]:
     return {
+        "apply": answer.apply,
         "status": str(answer.quality),
         "reason": answer.reason.name.lower() if answer.reason else None,
         "message": answer.message,
@@ -87,6 +88,7 @@ def _record(answer: "Answer") -> dict[str, Any]:
         "active": answer.active_constraints,
         "estimated_loss": answer.estimated_loss,
         "fallback": answer.fallback or None,
+        "out_of_service": answer.out_of_service or None,
     }
 
 
@@ -102,6 +104,7 @@ def _columns(answers: "Answers", times: list[str | None] | None) -> dict[str, An
         "estimated loss": answers.estimated_losses,
         "active": map(", ".join, active),
         "message": answers.messages,
+        "apply": ["yes" if apply else "no" for apply in answers.applies.tolist()],
     }
 
 

@@ -17,8 +17,8 @@ from hensoc.dynamics.timeline import Timeline
 from hensoc.errors import InputError
 from hensoc.numerics.arrays import Floats
 from hensoc.soc.law.answers import Answer
+from hensoc.soc.law.controller import Controller
 from hensoc.soc.law.handles import Handles
-from hensoc.soc.law.instants import Controller
 from hensoc.soc.law.model import Model
 from hensoc.soc.law.readings import Reading
 
@@ -41,15 +41,13 @@ class LocalLink:
     """The law in this process, under the rules of the service."""
 
     def __init__(self, model: Model) -> None:
-        self._model = model
-        self._controller: Controller | None = None
+        self._controller = Controller(model)
 
     def step(self, readings: Readings, time: float) -> Answer:
-        self._controller = self._controller or Controller(self._model)
         return self._controller.step(readings, time)
 
     def drop(self) -> None:
-        self._controller = None
+        """What the law remembers belongs to the plant, and outlasts a connection."""
 
 
 @dataclass(frozen=True)
@@ -97,7 +95,8 @@ class Supervision:
         sent = np.array([x if isinstance(x := readings[name], float) else np.nan for name in handles.names])
         beyond = np.fmax(np.abs(setpoints - sent) - handles.max_step, handles.lower - setpoints)
         beyond = np.maximum(beyond, setpoints - handles.upper)
-        plant.commands[columns] = handles.project(setpoints[None])[0]
+        if answer.apply:
+            plant.commands[columns] = handles.project(setpoints[None])[0]
         move = float(np.abs((setpoints - real) / handles.span).max())
         return Call(scan, answer, move=move, out_of_bounds=not (beyond <= 1e-6 * handles.span).all())
 

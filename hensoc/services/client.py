@@ -7,7 +7,7 @@ A call that fails raises `ServiceError`.
 import os
 import queue
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -21,7 +21,8 @@ from hensoc.connectors.channel import MESSAGE_BYTES, Credentials, ServiceError, 
 from hensoc.files import read_text, replacing
 from hensoc.numerics.arrays import Floats
 from hensoc.soc.law.answers import Answer, Answers
-from hensoc.soc.law.readings import Quality, Reading, Reason, rows_of
+from hensoc.soc.law.operator_limits import HandleLimits
+from hensoc.soc.law.readings import Quality, Reading, Reason, exchanger_names, rows_of
 from hensoc.v1 import campaigns_pb2, control_pb2, models_pb2, plants_pb2, simulation_pb2, supervisor_pb2
 from hensoc.v1.campaigns_pb2_grpc import CampaignServiceStub
 from hensoc.v1.control_pb2_grpc import ControlServiceStub
@@ -62,15 +63,28 @@ class Client:
         self._supervisor = SupervisorServiceStub(self._channel)
         self._plants = PlantServiceStub(self._channel)
 
-    def evaluate(self, readings: Readings, model: str = "", *, time: float | None = None, version: int = 0) -> Answer:
-        """The answer for the plant's present instant. `time` is in seconds since 1970 UTC; by default, now."""
-        request = control_pb2.EvaluateRequest(model=model, version=version)
-        _fill(request.instant, readings, time)
+    def evaluate(
+        self,
+        readings: Readings,
+        model: str = "",
+        *,
+        time: float | None = None,
+        version: int = 0,
+        plant: str = "",
+        limits: Mapping[str, HandleLimits] | None = None,
+        out_of_service: Sequence[str] = (),
+    ) -> Answer:
+        """The answer for the plant's present instant. `time` is in seconds since 1970 UTC; by default, now.
+
+        The server keeps its trust in each `plant` apart. The other arguments are those of `Controller.step`.
+        """
+        request = control_pb2.EvaluateRequest(model=model, version=version, plant=plant)
+        _fill(request.instant, readings, time, limits, out_of_service)
         return _answer(self._call(self._control.Evaluate, request).evaluation)
 
-    def stream(self, model: str = "") -> "Stream":
+    def stream(self, model: str = "", *, plant: str = "") -> "Stream":
         """A stream for a live plant: call `step` for each instant, and close it at the end."""
-        return Stream(lambda requests: self._control.EvaluateStream(requests, **self._options), model, self)
+        return Stream(lambda requests: self._control.EvaluateStream(requests, **self._options), model, self, plant)
 
     def evaluate_batch(
         self, readings: Mapping[str, ArrayLike], model: str = "", *, times: ArrayLike | None = None, version: int = 0
@@ -91,6 +105,8 @@ class Client:
             list(reply.fallbacks),
             reply.model,
             reply.version,
+            np.array(reply.applies, dtype=bool),
+            list(reply.out_of_service),
         )
 
     def list_models(self, model: str = "") -> list[models_pb2.ModelVersion]:
@@ -261,7 +277,8 @@ class Client:
 class Stream:
     """Sends one instant and waits for its answer. After a ServiceError it is closed: open another."""
 
-    def __init__(self, connect: Callable[[Iterator[Any]], Any], model: str, client: Client) -> None:
+    def __init__(self, connect: Callable[[Iterator[Any]], Any], model: str, client: Client, plant: str = "") -> None:
+        self._plant = plant
         self._model, self._address, self._timeout = model, client._address, client._timeout
         self._requests: queue.SimpleQueue[control_pb2.EvaluateStreamRequest | None] = queue.SimpleQueue()
         self._replies: queue.SimpleQueue[control_pb2.Evaluation | ServiceError] = queue.SimpleQueue()
@@ -270,9 +287,16 @@ class Stream:
         # A stream has one deadline for its whole life; reading it in a thread gives each step its own.
         threading.Thread(target=self._receive, daemon=True).start()
 
-    def step(self, readings: Readings, time: float | None = None) -> Answer:
-        request = control_pb2.EvaluateStreamRequest(model=self._model)
-        _fill(request.instant, readings, time)
+    def step(
+        self,
+        readings: Readings,
+        time: float | None = None,
+        *,
+        limits: Mapping[str, HandleLimits] | None = None,
+        out_of_service: Sequence[str] = (),
+    ) -> Answer:
+        request = control_pb2.EvaluateStreamRequest(model=self._model, plant=self._plant)
+        _fill(request.instant, readings, time, limits, out_of_service)
         if self._failure is None:
             self._requests.put(request)
             try:
@@ -305,7 +329,16 @@ class Stream:
             self._replies.put(service_error(error, self._address))
 
 
-def _fill(instant: control_pb2.Instant, readings: Readings, time: float | None) -> None:
+def _fill(
+    instant: control_pb2.Instant,
+    readings: Readings,
+    time: float | None,
+    limits: Mapping[str, HandleLimits] | None,
+    out_of_service: Sequence[str],
+) -> None:
+    for name, given in (limits or {}).items():
+        instant.limits[name].CopyFrom(control_pb2.HandleLimits(**given._asdict()))
+    instant.out_of_service.extend(exchanger_names(out_of_service))
     for tag, value, quality, source_time in rows_of(readings):
         reading = instant.readings.add(tag=tag, value=value, quality=control_pb2.Quality.ValueType(quality))
         if source_time is not None:
@@ -326,6 +359,10 @@ def _answer(reply: control_pb2.Evaluation) -> Answer:
         reply.fallback,
         reply.model,
         reply.version,
+        reply.apply,
+        reply.hold,
+        list(reply.suspects),
+        reply.out_of_service,
     )
 
 

@@ -11,26 +11,20 @@ from hensoc.numerics.arrays import Floats
 from hensoc.services import limits
 from hensoc.services.access import CONTROL, Caller
 from hensoc.services.gate import Route, Share
-from hensoc.services.instant_rows import instant_rows
 from hensoc.services.metrics import Metrics
 from hensoc.services.plants import Plants
 from hensoc.services.refusals import Refusal, require_at_most
 from hensoc.services.registry import Registry
 from hensoc.services.supervisor import Supervisor
 from hensoc.soc.law.answers import Answer, Answers
+from hensoc.soc.law.controller import PlantState
 from hensoc.soc.law.instants import Evaluator
-from hensoc.soc.law.readings import Codes, Quality, Reason, Timing, Watch, judge_series
+from hensoc.soc.law.operator_limits import HandleLimits
+from hensoc.soc.law.readings import Codes, Quality, Reason, Row, Timing, judge_series
 from hensoc.v1 import control_pb2 as pb
 
 # A batch is worked through in pieces, so that it can be cancelled and takes little memory.
 _PIECE = 2_000
-
-
-class _Plant:
-    """What is remembered of one caller's live instants for one model."""
-
-    def __init__(self, timing: Timing) -> None:
-        self.watch = Watch(timing)
 
 
 class ControlService:
@@ -38,7 +32,6 @@ class ControlService:
         self, registry: Registry, supervisor: Supervisor, timing: Timing, metrics: Metrics, live: Plants
     ) -> None:
         self._registry, self._supervisor, self._timing = registry, supervisor, timing
-        self._plants: dict[tuple[str, str], _Plant] = {}
         self._live = live
         self._count = functools.cache(
             lambda model, quality, reason: metrics.evaluations.labels(model, quality.name.lower(), reason.name.lower())
@@ -53,47 +46,40 @@ class ControlService:
 
     def _evaluate(self, request: pb.EvaluateRequest, caller: Caller, _: object) -> pb.EvaluateResponse:
         reply = pb.EvaluateResponse()
-        self._answer(request.model, request.version, request.instant, caller, self._plants, reply.evaluation)
+        self._answer(request.model, request, caller, reply.evaluation)
         return reply
 
     def _stream(
         self, requests: Iterator[pb.EvaluateStreamRequest], caller: Caller, _: object
     ) -> Iterator[pb.EvaluateStreamResponse]:
         model = ""
-        plants: dict[tuple[str, str], _Plant] = {}
         for request in requests:
             reply = pb.EvaluateStreamResponse()
-            self._answer(request.model or model, request.version, request.instant, caller, plants, reply.evaluation)
+            self._answer(request.model or model, request, caller, reply.evaluation)
             model = reply.evaluation.model
             yield reply
 
     def _answer(
-        self,
-        model: str,
-        version: int,
-        instant: pb.Instant,
-        caller: Caller,
-        plants: dict[tuple[str, str], _Plant],
-        reply: pb.Evaluation,
+        self, model: str, request: pb.EvaluateRequest | pb.EvaluateStreamRequest, caller: Caller, reply: pb.Evaluation
     ) -> None:
-        served = self._registry.find(model, version)
-        model, evaluator, readings = served.version.model, served.evaluator, instant.readings
-        require_at_most(len(readings), limits.READINGS_PER_INSTANT, "readings", "instant.readings")
+        served, instant = self._registry.find(model, request.version), request.instant
+        model, evaluator = served.version.model, served.evaluator
+        require_at_most(len(instant.readings), limits.READINGS_PER_INSTANT, "readings", "instant.readings")
         now = instant.time.seconds + 1e-9 * instant.time.nanos if instant.HasField("time") else time.time()
-        rows = instant_rows(instant, now, self._timing.stale_after or np.inf)
-        key = caller.name, model
-        plant = _Plant(self._timing) if version else plants.get(key) or plants.setdefault(key, _Plant(self._timing))
-        values, faults = plant.watch.judge(rows, now, evaluator.tags.columns, evaluator.tags.noisy)
-        answer = evaluator.one(values, faults)
-        _fill(reply, answer)
-        reply.model, reply.version = model, served.version.version
-        if not version:
-            self._count(model, answer.quality, answer.reason).inc()
-            live = self._live.get(model, "")
+        told = {name: _limits(given) for name, given in instant.limits.items()} if instant.limits else {}
+        question = evaluator, _rows(instant), now, told, instant.out_of_service[:]
+        if request.version:
+            answer = PlantState(self._timing).step(*question).answer
+        else:
+            live = self._live.get(model, request.plant)
             with live.lock:
-                live.note(served, caller.name, now, values, faults, answer, {})
+                answer, values, faults = live.state.step(*question)
+                live.note(served, caller.name, now, values, faults, answer, told)
+            self._count(model, answer.quality, answer.reason).inc()
             if answer.quality is not Quality.BAD:
                 self._supervisor.observe(served, caller.name, now, values, faults)
+        _fill(reply, answer)
+        reply.model, reply.version = model, served.version.version
 
     def _batch(
         self, request: pb.EvaluateBatchRequest, _: Caller, context: grpc.ServicerContext
@@ -147,14 +133,31 @@ class ControlService:
         return values, faults
 
 
-def _fill(reply: pb.Evaluation, answer: Answer) -> None:
-    reply.quality = pb.Quality.ValueType(answer.quality)
-    if answer.reason:
-        reply.reason, reply.message, reply.fallback = (
-            pb.Reason.ValueType(answer.reason),
-            answer.message,
-            answer.fallback,
+def _rows(instant: pb.Instant) -> list[Row]:
+    return [
+        (
+            x.tag,
+            x.value or (0.0 if x.HasField("value") else None),
+            x.quality,
+            (moment := x.source_time).seconds + 1e-9 * moment.nanos if x.HasField("source_time") else None,
         )
+        for x in instant.readings
+    ]
+
+
+def _limits(given: pb.HandleLimits) -> HandleLimits:
+    low, high, max_move = (getattr(given, x) if given.HasField(x) else None for x in ("low", "high", "max_move"))
+    return HandleLimits(low, high, max_move, given.manual)
+
+
+def _fill(reply: pb.Evaluation, answer: Answer) -> None:
+    reply.quality, reply.apply = pb.Quality.ValueType(answer.quality), answer.apply
+    if answer.reason:
+        reply.reason, reply.message = pb.Reason.ValueType(answer.reason), answer.message
+        reply.fallback = answer.fallback
+        reply.suspects.extend(answer.suspects)
+    if answer.hold or answer.out_of_service:
+        reply.hold, reply.out_of_service = answer.hold, answer.out_of_service
     for target, source in ((reply.cvs, answer.cvs), (reply.setpoints, answer.setpoints)):
         for name, value in source.items():
             target[name] = value
@@ -169,6 +172,8 @@ def _extend(reply: pb.EvaluateBatchResponse, answers: Answers) -> None:
     reply.reasons.extend(answers.reasons.tolist())
     reply.messages.extend(answers.messages)
     reply.fallbacks.extend(answers.fallbacks)
+    reply.applies.extend(answers.applies.tolist())
+    reply.out_of_service.extend(answers.out_of_service)
     reply.estimated_losses.extend(answers.estimated_losses.tolist())
     for target, source in ((reply.cvs, answers.cvs), (reply.setpoints, answers.setpoints)):
         for series in target:

@@ -11,11 +11,13 @@ from typing import Literal
 
 from hensoc.errors import listing
 from hensoc.services import logs
-from hensoc.services.record.entries import Call, Event, Instant, Mode, OperatorLimit, PlantName, instant_of, rows_of
+from hensoc.services.record.entries import Call, Event, Instant, Mode, PlantName, instant_of, rows_of
 from hensoc.services.record.recorder import Recorder
 from hensoc.services.registry import Served
 from hensoc.soc.law.answers import Answer
-from hensoc.soc.law.readings import Quality, Reason
+from hensoc.soc.law.controller import PlantState
+from hensoc.soc.law.operator_limits import HandleLimits
+from hensoc.soc.law.readings import Quality, Reason, Timing
 
 # A plant that calls seldom is silent only when it has missed this many calls.
 _MISSED_CALLS = 3
@@ -95,8 +97,9 @@ class _Pulse:
 
 
 class LivePlant:
-    def __init__(self, name: PlantName, recorder: Recorder, silent_after: float) -> None:
+    def __init__(self, name: PlantName, recorder: Recorder, silent_after: float, timing: Timing) -> None:
         self.name = name
+        self.state = PlantState(timing)
         self.lock = threading.RLock()
         self.heard = clock.time()
         """When it last called, or reported."""
@@ -121,7 +124,7 @@ class LivePlant:
         values: list[float],
         faults: Mapping[int, Reason],
         answer: Answer,
-        limits: Mapping[str, OperatorLimit],
+        limits: Mapping[str, HandleLimits],
     ) -> None:
         """A live instant has been answered. The caller holds the lock."""
         self._calls.beat()

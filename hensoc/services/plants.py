@@ -24,7 +24,7 @@ _WRITE_SECONDS = 0.5
 class Plants:
     def __init__(self, database: Database, settings: Settings, metrics: Metrics) -> None:
         self.recorder = Recorder(database.folder, settings.retention, metrics)
-        self._silent_after = settings.silent_after
+        self._silent_after, self._timing = settings.silent_after, settings.timing
         self._plants: dict[tuple[str, str], LivePlant] = {}
         self._adding = threading.Lock()
         self._stopping = threading.Event()
@@ -32,7 +32,7 @@ class Plants:
         with suppress(Refusal, sqlite3.Error), self.recorder.reading() as record:
             for name in record.names():
                 if instant := record.latest(name):
-                    self._plants[name] = plant = LivePlant(name, self.recorder, self._silent_after)
+                    self._plants[name] = plant = LivePlant(name, self.recorder, self._silent_after, self._timing)
                     plant.restore(instant)
         metrics.registry.register(self)  # type: ignore[arg-type]
 
@@ -50,7 +50,7 @@ class Plants:
         with self._adding:
             if name not in self._plants and len(self._plants) >= limits.PLANTS:
                 raise Refusal("OVER_LIMIT", f"The server is at its limit of {limits.PLANTS:,} plants.", "plant")
-            return self._plants.setdefault(name, LivePlant(name, self.recorder, self._silent_after))
+            return self._plants.setdefault(name, LivePlant(name, self.recorder, self._silent_after, self._timing))
 
     def conditions(self, model: str = "") -> list[Condition]:
         """By model, then by plant."""

@@ -25,49 +25,55 @@ _sym_db = _symbol_database.Default()
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17hensoc/v1/control.proto\x12\thensoc.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\x8a\x01\n\x07Reading\x12\x0b\n\x03tag\x18\x01 \x01(\t\x12\x12\n\x05value\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12#\n\x07quality\x18\x03 \x01(\x0e\x32\x12.hensoc.v1.Quality\x12/\n\x0bsource_time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.TimestampB\x08\n\x06_value\"Y\n\x07Instant\x12$\n\x08readings\x18\x01 \x03(\x0b\x32\x12.hensoc.v1.Reading\x12(\n\x04time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\xa7\x03\n\nEvaluation\x12#\n\x07quality\x18\x01 \x01(\x0e\x32\x12.hensoc.v1.Quality\x12!\n\x06reason\x18\x02 \x01(\x0e\x32\x11.hensoc.v1.Reason\x12\x0f\n\x07message\x18\x03 \x01(\t\x12+\n\x03\x63vs\x18\x04 \x03(\x0b\x32\x1e.hensoc.v1.Evaluation.CvsEntry\x12\x37\n\tsetpoints\x18\x05 \x03(\x0b\x32$.hensoc.v1.Evaluation.SetpointsEntry\x12\x1a\n\x12\x61\x63tive_constraints\x18\x06 \x03(\t\x12\x1b\n\x0e\x65stimated_loss\x18\x07 \x01(\x01H\x00\x88\x01\x01\x12\x10\n\x08\x66\x61llback\x18\x08 \x01(\t\x12\r\n\x05model\x18\t \x01(\t\x12\x0f\n\x07version\x18\n \x01(\r\x1a*\n\x08\x43vsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a\x30\n\x0eSetpointsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\x11\n\x0f_estimated_loss\"V\n\x0f\x45valuateRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\r\x12#\n\x07instant\x18\x03 \x01(\x0b\x32\x12.hensoc.v1.Instant\"=\n\x10\x45valuateResponse\x12)\n\nevaluation\x18\x01 \x01(\x0b\x32\x15.hensoc.v1.Evaluation\"\\\n\x15\x45valuateStreamRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\r\x12#\n\x07instant\x18\x03 \x01(\x0b\x32\x12.hensoc.v1.Instant\"C\n\x16\x45valuateStreamResponse\x12)\n\nevaluation\x18\x01 \x01(\x0b\x32\x15.hensoc.v1.Evaluation\"i\n\rReadingSeries\x12\x0b\n\x03tag\x18\x01 \x01(\t\x12\x0e\n\x06values\x18\x02 \x03(\x01\x12%\n\tqualities\x18\x03 \x03(\x0e\x32\x12.hensoc.v1.Quality\x12\x14\n\x0csource_times\x18\x04 \x03(\x01\"q\n\x14\x45valuateBatchRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\r\x12*\n\x08readings\x18\x03 \x03(\x0b\x32\x18.hensoc.v1.ReadingSeries\x12\r\n\x05times\x18\x04 \x03(\x01\",\n\x0cResultSeries\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06values\x18\x02 \x03(\x01\"0\n\x10\x43onstraintSeries\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06\x61\x63tive\x18\x02 \x03(\x08\"\xc5\x02\n\x15\x45valuateBatchResponse\x12%\n\tqualities\x18\x01 \x03(\x0e\x32\x12.hensoc.v1.Quality\x12\"\n\x07reasons\x18\x02 \x03(\x0e\x32\x11.hensoc.v1.Reason\x12\x10\n\x08messages\x18\x03 \x03(\t\x12$\n\x03\x63vs\x18\x04 \x03(\x0b\x32\x17.hensoc.v1.ResultSeries\x12*\n\tsetpoints\x18\x05 \x03(\x0b\x32\x17.hensoc.v1.ResultSeries\x12\x30\n\x0b\x63onstraints\x18\x06 \x03(\x0b\x32\x1b.hensoc.v1.ConstraintSeries\x12\x18\n\x10\x65stimated_losses\x18\x07 \x03(\x01\x12\x11\n\tfallbacks\x18\x08 \x03(\t\x12\r\n\x05model\x18\t \x01(\t\x12\x0f\n\x07version\x18\n \x01(\r*\\\n\x07Quality\x12\x17\n\x13QUALITY_UNSPECIFIED\x10\x00\x12\x10\n\x0cQUALITY_GOOD\x10\x01\x12\x15\n\x11QUALITY_UNCERTAIN\x10\x02\x12\x0f\n\x0bQUALITY_BAD\x10\x03*\x87\x02\n\x06Reason\x12\x16\n\x12REASON_UNSPECIFIED\x10\x00\x12\x12\n\x0eREASON_MISSING\x10\x01\x12\x16\n\x12REASON_BAD_QUALITY\x10\x02\x12\x15\n\x11REASON_NOT_FINITE\x10\x03\x12\x15\n\x11REASON_IMPOSSIBLE\x10\x04\x12\x10\n\x0cREASON_STALE\x10\x05\x12\x11\n\rREASON_FROZEN\x10\x06\x12\x16\n\x12REASON_NO_SOLUTION\x10\x07\x12\x17\n\x13REASON_OUT_OF_RANGE\x10\x08\x12\x17\n\x13REASON_INCONSISTENT\x10\t\x12\x1c\n\x18REASON_UNCERTAIN_QUALITY\x10\n2\x84\x02\n\x0e\x43ontrolService\x12\x43\n\x08\x45valuate\x12\x1a.hensoc.v1.EvaluateRequest\x1a\x1b.hensoc.v1.EvaluateResponse\x12Y\n\x0e\x45valuateStream\x12 .hensoc.v1.EvaluateStreamRequest\x1a!.hensoc.v1.EvaluateStreamResponse(\x01\x30\x01\x12R\n\rEvaluateBatch\x12\x1f.hensoc.v1.EvaluateBatchRequest\x1a .hensoc.v1.EvaluateBatchResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17hensoc/v1/control.proto\x12\thensoc.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\x8a\x01\n\x07Reading\x12\x0b\n\x03tag\x18\x01 \x01(\t\x12\x12\n\x05value\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12#\n\x07quality\x18\x03 \x01(\x0e\x32\x12.hensoc.v1.Quality\x12/\n\x0bsource_time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.TimestampB\x08\n\x06_value\"x\n\x0cHandleLimits\x12\x10\n\x03low\x18\x01 \x01(\x01H\x00\x88\x01\x01\x12\x11\n\x04high\x18\x02 \x01(\x01H\x01\x88\x01\x01\x12\x15\n\x08max_move\x18\x03 \x01(\x01H\x02\x88\x01\x01\x12\x0e\n\x06manual\x18\x04 \x01(\x08\x42\x06\n\x04_lowB\x07\n\x05_highB\x0b\n\t_max_move\"\xe9\x01\n\x07Instant\x12$\n\x08readings\x18\x01 \x03(\x0b\x32\x12.hensoc.v1.Reading\x12(\n\x04time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\x06limits\x18\x03 \x03(\x0b\x32\x1e.hensoc.v1.Instant.LimitsEntry\x12\x16\n\x0eout_of_service\x18\x04 \x03(\t\x1a\x46\n\x0bLimitsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12&\n\x05value\x18\x02 \x01(\x0b\x32\x17.hensoc.v1.HandleLimits:\x02\x38\x01\"\xee\x03\n\nEvaluation\x12#\n\x07quality\x18\x01 \x01(\x0e\x32\x12.hensoc.v1.Quality\x12!\n\x06reason\x18\x02 \x01(\x0e\x32\x11.hensoc.v1.Reason\x12\x0f\n\x07message\x18\x03 \x01(\t\x12+\n\x03\x63vs\x18\x04 \x03(\x0b\x32\x1e.hensoc.v1.Evaluation.CvsEntry\x12\x37\n\tsetpoints\x18\x05 \x03(\x0b\x32$.hensoc.v1.Evaluation.SetpointsEntry\x12\x1a\n\x12\x61\x63tive_constraints\x18\x06 \x03(\t\x12\x1b\n\x0e\x65stimated_loss\x18\x07 \x01(\x01H\x00\x88\x01\x01\x12\x10\n\x08\x66\x61llback\x18\x08 \x01(\t\x12\r\n\x05model\x18\t \x01(\t\x12\x0f\n\x07version\x18\n \x01(\r\x12\r\n\x05\x61pply\x18\x0b \x01(\x08\x12\x0c\n\x04hold\x18\x0c \x01(\t\x12\x10\n\x08suspects\x18\r \x03(\t\x12\x16\n\x0eout_of_service\x18\x0e \x01(\t\x1a*\n\x08\x43vsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a\x30\n\x0eSetpointsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\x11\n\x0f_estimated_loss\"e\n\x0f\x45valuateRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\r\x12#\n\x07instant\x18\x03 \x01(\x0b\x32\x12.hensoc.v1.Instant\x12\r\n\x05plant\x18\x04 \x01(\t\"=\n\x10\x45valuateResponse\x12)\n\nevaluation\x18\x01 \x01(\x0b\x32\x15.hensoc.v1.Evaluation\"k\n\x15\x45valuateStreamRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\r\x12#\n\x07instant\x18\x03 \x01(\x0b\x32\x12.hensoc.v1.Instant\x12\r\n\x05plant\x18\x04 \x01(\t\"C\n\x16\x45valuateStreamResponse\x12)\n\nevaluation\x18\x01 \x01(\x0b\x32\x15.hensoc.v1.Evaluation\"i\n\rReadingSeries\x12\x0b\n\x03tag\x18\x01 \x01(\t\x12\x0e\n\x06values\x18\x02 \x03(\x01\x12%\n\tqualities\x18\x03 \x03(\x0e\x32\x12.hensoc.v1.Quality\x12\x14\n\x0csource_times\x18\x04 \x03(\x01\"q\n\x14\x45valuateBatchRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\r\x12*\n\x08readings\x18\x03 \x03(\x0b\x32\x18.hensoc.v1.ReadingSeries\x12\r\n\x05times\x18\x04 \x03(\x01\",\n\x0cResultSeries\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06values\x18\x02 \x03(\x01\"0\n\x10\x43onstraintSeries\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06\x61\x63tive\x18\x02 \x03(\x08\"\xee\x02\n\x15\x45valuateBatchResponse\x12%\n\tqualities\x18\x01 \x03(\x0e\x32\x12.hensoc.v1.Quality\x12\"\n\x07reasons\x18\x02 \x03(\x0e\x32\x11.hensoc.v1.Reason\x12\x10\n\x08messages\x18\x03 \x03(\t\x12$\n\x03\x63vs\x18\x04 \x03(\x0b\x32\x17.hensoc.v1.ResultSeries\x12*\n\tsetpoints\x18\x05 \x03(\x0b\x32\x17.hensoc.v1.ResultSeries\x12\x30\n\x0b\x63onstraints\x18\x06 \x03(\x0b\x32\x1b.hensoc.v1.ConstraintSeries\x12\x18\n\x10\x65stimated_losses\x18\x07 \x03(\x01\x12\x11\n\tfallbacks\x18\x08 \x03(\t\x12\r\n\x05model\x18\t \x01(\t\x12\x0f\n\x07version\x18\n \x01(\r\x12\x0f\n\x07\x61pplies\x18\x0b \x03(\x08\x12\x16\n\x0eout_of_service\x18\x0c \x03(\t*\\\n\x07Quality\x12\x17\n\x13QUALITY_UNSPECIFIED\x10\x00\x12\x10\n\x0cQUALITY_GOOD\x10\x01\x12\x15\n\x11QUALITY_UNCERTAIN\x10\x02\x12\x0f\n\x0bQUALITY_BAD\x10\x03*\xd0\x02\n\x06Reason\x12\x16\n\x12REASON_UNSPECIFIED\x10\x00\x12\x12\n\x0eREASON_MISSING\x10\x01\x12\x16\n\x12REASON_BAD_QUALITY\x10\x02\x12\x15\n\x11REASON_NOT_FINITE\x10\x03\x12\x15\n\x11REASON_IMPOSSIBLE\x10\x04\x12\x10\n\x0cREASON_STALE\x10\x05\x12\x11\n\rREASON_FROZEN\x10\x06\x12\x16\n\x12REASON_NO_SOLUTION\x10\x07\x12\x17\n\x13REASON_OUT_OF_RANGE\x10\x08\x12\x17\n\x13REASON_INCONSISTENT\x10\t\x12\x1c\n\x18REASON_UNCERTAIN_QUALITY\x10\n\x12\x14\n\x10REASON_UNTRAINED\x10\x0b\x12\x16\n\x12REASON_NO_RESPONSE\x10\x0c\x12\x19\n\x15REASON_WRONG_RESPONSE\x10\r2\x84\x02\n\x0e\x43ontrolService\x12\x43\n\x08\x45valuate\x12\x1a.hensoc.v1.EvaluateRequest\x1a\x1b.hensoc.v1.EvaluateResponse\x12Y\n\x0e\x45valuateStream\x12 .hensoc.v1.EvaluateStreamRequest\x1a!.hensoc.v1.EvaluateStreamResponse(\x01\x30\x01\x12R\n\rEvaluateBatch\x12\x1f.hensoc.v1.EvaluateBatchRequest\x1a .hensoc.v1.EvaluateBatchResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'hensoc.v1.control_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
+  _globals['_INSTANT_LIMITSENTRY']._loaded_options = None
+  _globals['_INSTANT_LIMITSENTRY']._serialized_options = b'8\001'
   _globals['_EVALUATION_CVSENTRY']._loaded_options = None
   _globals['_EVALUATION_CVSENTRY']._serialized_options = b'8\001'
   _globals['_EVALUATION_SETPOINTSENTRY']._loaded_options = None
   _globals['_EVALUATION_SETPOINTSENTRY']._serialized_options = b'8\001'
-  _globals['_QUALITY']._serialized_start=1689
-  _globals['_QUALITY']._serialized_end=1781
-  _globals['_REASON']._serialized_start=1784
-  _globals['_REASON']._serialized_end=2047
+  _globals['_QUALITY']._serialized_start=2098
+  _globals['_QUALITY']._serialized_end=2190
+  _globals['_REASON']._serialized_start=2193
+  _globals['_REASON']._serialized_end=2529
   _globals['_READING']._serialized_start=72
   _globals['_READING']._serialized_end=210
-  _globals['_INSTANT']._serialized_start=212
-  _globals['_INSTANT']._serialized_end=301
-  _globals['_EVALUATION']._serialized_start=304
-  _globals['_EVALUATION']._serialized_end=727
-  _globals['_EVALUATION_CVSENTRY']._serialized_start=616
-  _globals['_EVALUATION_CVSENTRY']._serialized_end=658
-  _globals['_EVALUATION_SETPOINTSENTRY']._serialized_start=660
-  _globals['_EVALUATION_SETPOINTSENTRY']._serialized_end=708
-  _globals['_EVALUATEREQUEST']._serialized_start=729
-  _globals['_EVALUATEREQUEST']._serialized_end=815
-  _globals['_EVALUATERESPONSE']._serialized_start=817
-  _globals['_EVALUATERESPONSE']._serialized_end=878
-  _globals['_EVALUATESTREAMREQUEST']._serialized_start=880
-  _globals['_EVALUATESTREAMREQUEST']._serialized_end=972
-  _globals['_EVALUATESTREAMRESPONSE']._serialized_start=974
-  _globals['_EVALUATESTREAMRESPONSE']._serialized_end=1041
-  _globals['_READINGSERIES']._serialized_start=1043
-  _globals['_READINGSERIES']._serialized_end=1148
-  _globals['_EVALUATEBATCHREQUEST']._serialized_start=1150
-  _globals['_EVALUATEBATCHREQUEST']._serialized_end=1263
-  _globals['_RESULTSERIES']._serialized_start=1265
-  _globals['_RESULTSERIES']._serialized_end=1309
-  _globals['_CONSTRAINTSERIES']._serialized_start=1311
-  _globals['_CONSTRAINTSERIES']._serialized_end=1359
-  _globals['_EVALUATEBATCHRESPONSE']._serialized_start=1362
-  _globals['_EVALUATEBATCHRESPONSE']._serialized_end=1687
-  _globals['_CONTROLSERVICE']._serialized_start=2050
-  _globals['_CONTROLSERVICE']._serialized_end=2310
+  _globals['_HANDLELIMITS']._serialized_start=212
+  _globals['_HANDLELIMITS']._serialized_end=332
+  _globals['_INSTANT']._serialized_start=335
+  _globals['_INSTANT']._serialized_end=568
+  _globals['_INSTANT_LIMITSENTRY']._serialized_start=498
+  _globals['_INSTANT_LIMITSENTRY']._serialized_end=568
+  _globals['_EVALUATION']._serialized_start=571
+  _globals['_EVALUATION']._serialized_end=1065
+  _globals['_EVALUATION_CVSENTRY']._serialized_start=954
+  _globals['_EVALUATION_CVSENTRY']._serialized_end=996
+  _globals['_EVALUATION_SETPOINTSENTRY']._serialized_start=998
+  _globals['_EVALUATION_SETPOINTSENTRY']._serialized_end=1046
+  _globals['_EVALUATEREQUEST']._serialized_start=1067
+  _globals['_EVALUATEREQUEST']._serialized_end=1168
+  _globals['_EVALUATERESPONSE']._serialized_start=1170
+  _globals['_EVALUATERESPONSE']._serialized_end=1231
+  _globals['_EVALUATESTREAMREQUEST']._serialized_start=1233
+  _globals['_EVALUATESTREAMREQUEST']._serialized_end=1340
+  _globals['_EVALUATESTREAMRESPONSE']._serialized_start=1342
+  _globals['_EVALUATESTREAMRESPONSE']._serialized_end=1409
+  _globals['_READINGSERIES']._serialized_start=1411
+  _globals['_READINGSERIES']._serialized_end=1516
+  _globals['_EVALUATEBATCHREQUEST']._serialized_start=1518
+  _globals['_EVALUATEBATCHREQUEST']._serialized_end=1631
+  _globals['_RESULTSERIES']._serialized_start=1633
+  _globals['_RESULTSERIES']._serialized_end=1677
+  _globals['_CONSTRAINTSERIES']._serialized_start=1679
+  _globals['_CONSTRAINTSERIES']._serialized_end=1727
+  _globals['_EVALUATEBATCHRESPONSE']._serialized_start=1730
+  _globals['_EVALUATEBATCHRESPONSE']._serialized_end=2096
+  _globals['_CONTROLSERVICE']._serialized_start=2532
+  _globals['_CONTROLSERVICE']._serialized_end=2792
 # @@protoc_insertion_point(module_scope)

@@ -76,6 +76,14 @@ class _ReasonEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Reason.ValueTy
     """The readings do not fit each other."""
     REASON_UNCERTAIN_QUALITY: _Reason.ValueType  # 10
     """A reading came with uncertain quality."""
+    REASON_UNTRAINED: _Reason.ValueType  # 11
+    """The plant can give these readings, but they are outside the trained range."""
+    REASON_NO_RESPONSE: _Reason.ValueType  # 12
+    """The loop has stopped, because a sensor did not respond to a move. It is named before any other reason."""
+    REASON_WRONG_RESPONSE: _Reason.ValueType  # 13
+    """The loop has stopped, because a sensor responded unlike the model, or the estimated loss grew. It is named
+    before any other reason.
+    """
 
 class Reason(_Reason, metaclass=_ReasonEnumTypeWrapper):
     """Why an answer is not good. When several apply, the answer names the first in this list."""
@@ -102,6 +110,14 @@ REASON_INCONSISTENT: Reason.ValueType  # 9
 """The readings do not fit each other."""
 REASON_UNCERTAIN_QUALITY: Reason.ValueType  # 10
 """A reading came with uncertain quality."""
+REASON_UNTRAINED: Reason.ValueType  # 11
+"""The plant can give these readings, but they are outside the trained range."""
+REASON_NO_RESPONSE: Reason.ValueType  # 12
+"""The loop has stopped, because a sensor did not respond to a move. It is named before any other reason."""
+REASON_WRONG_RESPONSE: Reason.ValueType  # 13
+"""The loop has stopped, because a sensor responded unlike the model, or the estimated loss grew. It is named
+before any other reason.
+"""
 Global___Reason: _TypeAlias = Reason  # noqa: Y015
 
 @_typing.final
@@ -145,13 +161,81 @@ class Reading(_message.Message):
 Global___Reading: _TypeAlias = Reading  # noqa: Y015
 
 @_typing.final
+class HandleLimits(_message.Message):
+    """An operator's limits on one free handle, in its unit. They can narrow the model's own, and never widen them."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LOW_FIELD_NUMBER: _builtins.int
+    HIGH_FIELD_NUMBER: _builtins.int
+    MAX_MOVE_FIELD_NUMBER: _builtins.int
+    MANUAL_FIELD_NUMBER: _builtins.int
+    low: _builtins.float
+    """The lowest setpoint. A handle below it is brought up to it, step by step."""
+    high: _builtins.float
+    """The highest setpoint."""
+    max_move: _builtins.float
+    """The largest change of one answer."""
+    manual: _builtins.bool
+    """The handle stays at its real position, and the others make the best of that."""
+    def __init__(
+        self,
+        *,
+        low: _builtins.float | None = ...,
+        high: _builtins.float | None = ...,
+        max_move: _builtins.float | None = ...,
+        manual: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_high", b"_high", "_low", b"_low", "_max_move", b"_max_move", "high", b"high", "low", b"low", "max_move", b"max_move"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_high", b"_high", "_low", b"_low", "_max_move", b"_max_move", "high", b"high", "low", b"low", "manual", b"manual", "max_move", b"max_move"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__high: _TypeAlias = _typing.Literal["high"]  # noqa: Y015
+    _WhichOneofArgType__high: _TypeAlias = _typing.Literal["_high", b"_high"]  # noqa: Y015
+    _WhichOneofReturnType__low: _TypeAlias = _typing.Literal["low"]  # noqa: Y015
+    _WhichOneofArgType__low: _TypeAlias = _typing.Literal["_low", b"_low"]  # noqa: Y015
+    _WhichOneofReturnType__max_move: _TypeAlias = _typing.Literal["max_move"]  # noqa: Y015
+    _WhichOneofArgType__max_move: _TypeAlias = _typing.Literal["_max_move", b"_max_move"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__high) -> _WhichOneofReturnType__high | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__low) -> _WhichOneofReturnType__low | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_move) -> _WhichOneofReturnType__max_move | None: ...
+
+Global___HandleLimits: _TypeAlias = HandleLimits  # noqa: Y015
+
+@_typing.final
 class Instant(_message.Message):
     """The plant at one moment."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class LimitsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        @_builtins.property
+        def value(self) -> Global___HandleLimits: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: Global___HandleLimits | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     READINGS_FIELD_NUMBER: _builtins.int
     TIME_FIELD_NUMBER: _builtins.int
+    LIMITS_FIELD_NUMBER: _builtins.int
+    OUT_OF_SERVICE_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def readings(self) -> _containers.RepeatedCompositeFieldContainer[Global___Reading]:
         """Every sensor of the model, and the real position of every free handle; the last branch of a split may be
@@ -162,15 +246,25 @@ class Instant(_message.Message):
     def time(self) -> _timestamp_pb2.Timestamp:
         """The time against which readings are judged stale or frozen. Unset: the server's clock."""
 
+    @_builtins.property
+    def limits(self) -> _containers.MessageMap[_builtins.str, Global___HandleLimits]:
+        """By handle. They hold for this instant only."""
+
+    @_builtins.property
+    def out_of_service(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The exchangers that are known to be out of service. Empty: the readings tell."""
+
     def __init__(
         self,
         *,
         readings: _abc.Iterable[Global___Reading] | None = ...,
         time: _timestamp_pb2.Timestamp | None = ...,
+        limits: _abc.Mapping[_builtins.str, Global___HandleLimits] | None = ...,
+        out_of_service: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["time", b"time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["readings", b"readings", "time", b"time"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["limits", b"limits", "out_of_service", b"out_of_service", "readings", b"readings", "time", b"time"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -232,6 +326,10 @@ class Evaluation(_message.Message):
     FALLBACK_FIELD_NUMBER: _builtins.int
     MODEL_FIELD_NUMBER: _builtins.int
     VERSION_FIELD_NUMBER: _builtins.int
+    APPLY_FIELD_NUMBER: _builtins.int
+    HOLD_FIELD_NUMBER: _builtins.int
+    SUSPECTS_FIELD_NUMBER: _builtins.int
+    OUT_OF_SERVICE_FIELD_NUMBER: _builtins.int
     quality: Global___Quality.ValueType
     """Good, uncertain or bad."""
     reason: Global___Reason.ValueType
@@ -243,11 +341,19 @@ class Evaluation(_message.Message):
     bad, or when the model's method gives no estimate.
     """
     fallback: _builtins.str
-    """The failed sensor whose fallback law gave this answer, which is then uncertain. Otherwise empty."""
+    """The failed sensor whose fallback law gave this answer, which is then uncertain. Otherwise empty. Two are
+    joined by a comma.
+    """
     model: _builtins.str
     """The model that answered."""
     version: _builtins.int
     """The version that answered."""
+    apply: _builtins.bool
+    """Whether to send the setpoints now. It is the one field that a gateway needs."""
+    hold: _builtins.str
+    """Why not, in words."""
+    out_of_service: _builtins.str
+    """The exchanger whose outage law answered. Otherwise empty."""
     @_builtins.property
     def cvs(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """The controlled variables: how far each independent handle is above where it should be, in the handle's
@@ -264,6 +370,10 @@ class Evaluation(_message.Message):
     def active_constraints(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The bounds, limits and targets on which the step rests, each a variable and a side: `E1.bypass min`."""
 
+    @_builtins.property
+    def suspects(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The tags that are the likely cause of an answer that is not good, the likeliest first."""
+
     def __init__(
         self,
         *,
@@ -277,10 +387,14 @@ class Evaluation(_message.Message):
         fallback: _builtins.str = ...,
         model: _builtins.str = ...,
         version: _builtins.int = ...,
+        apply: _builtins.bool = ...,
+        hold: _builtins.str = ...,
+        suspects: _abc.Iterable[_builtins.str] | None = ...,
+        out_of_service: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_estimated_loss", b"_estimated_loss", "estimated_loss", b"estimated_loss"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_estimated_loss", b"_estimated_loss", "active_constraints", b"active_constraints", "cvs", b"cvs", "estimated_loss", b"estimated_loss", "fallback", b"fallback", "message", b"message", "model", b"model", "quality", b"quality", "reason", b"reason", "setpoints", b"setpoints", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_estimated_loss", b"_estimated_loss", "active_constraints", b"active_constraints", "apply", b"apply", "cvs", b"cvs", "estimated_loss", b"estimated_loss", "fallback", b"fallback", "hold", b"hold", "message", b"message", "model", b"model", "out_of_service", b"out_of_service", "quality", b"quality", "reason", b"reason", "setpoints", b"setpoints", "suspects", b"suspects", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__estimated_loss: _TypeAlias = _typing.Literal["estimated_loss"]  # noqa: Y015
     _WhichOneofArgType__estimated_loss: _TypeAlias = _typing.Literal["_estimated_loss", b"_estimated_loss"]  # noqa: Y015
@@ -297,10 +411,13 @@ class EvaluateRequest(_message.Message):
     MODEL_FIELD_NUMBER: _builtins.int
     VERSION_FIELD_NUMBER: _builtins.int
     INSTANT_FIELD_NUMBER: _builtins.int
+    PLANT_FIELD_NUMBER: _builtins.int
     model: _builtins.str
     """The model's name. May be empty when the server has only one active model."""
     version: _builtins.int
     """Zero: the active version. Any other version is tried aside, without history or supervision."""
+    plant: _builtins.str
+    """The plant's name, where one model serves several. Empty is a name too. Use a name of your own for trials."""
     @_builtins.property
     def instant(self) -> Global___Instant:
         """The readings."""
@@ -311,10 +428,11 @@ class EvaluateRequest(_message.Message):
         model: _builtins.str = ...,
         version: _builtins.int = ...,
         instant: Global___Instant | None = ...,
+        plant: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["instant", b"instant"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["instant", b"instant", "model", b"model", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["instant", b"instant", "model", b"model", "plant", b"plant", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -353,10 +471,13 @@ class EvaluateStreamRequest(_message.Message):
     MODEL_FIELD_NUMBER: _builtins.int
     VERSION_FIELD_NUMBER: _builtins.int
     INSTANT_FIELD_NUMBER: _builtins.int
+    PLANT_FIELD_NUMBER: _builtins.int
     model: _builtins.str
     """The model's name. Empty: the same as in the message before, or the server's only active model."""
     version: _builtins.int
     """Zero: the active version. Any other version is tried aside, without history or supervision."""
+    plant: _builtins.str
+    """The plant's name, where one model serves several. Empty is a name too. Use a name of your own for trials."""
     @_builtins.property
     def instant(self) -> Global___Instant:
         """The readings."""
@@ -367,10 +488,11 @@ class EvaluateStreamRequest(_message.Message):
         model: _builtins.str = ...,
         version: _builtins.int = ...,
         instant: Global___Instant | None = ...,
+        plant: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["instant", b"instant"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["instant", b"instant", "model", b"model", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["instant", b"instant", "model", b"model", "plant", b"plant", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -550,6 +672,8 @@ class EvaluateBatchResponse(_message.Message):
     FALLBACKS_FIELD_NUMBER: _builtins.int
     MODEL_FIELD_NUMBER: _builtins.int
     VERSION_FIELD_NUMBER: _builtins.int
+    APPLIES_FIELD_NUMBER: _builtins.int
+    OUT_OF_SERVICE_FIELD_NUMBER: _builtins.int
     model: _builtins.str
     """The model that answered."""
     version: _builtins.int
@@ -586,6 +710,14 @@ class EvaluateBatchResponse(_message.Message):
     def fallbacks(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The failed sensor whose fallback law answered, or an empty string."""
 
+    @_builtins.property
+    def applies(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bool]:
+        """Whether the readings allow a move. A live plant must also be steady, and have answered its last move."""
+
+    @_builtins.property
+    def out_of_service(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The exchanger whose outage law answered, or an empty string."""
+
     def __init__(
         self,
         *,
@@ -599,10 +731,12 @@ class EvaluateBatchResponse(_message.Message):
         fallbacks: _abc.Iterable[_builtins.str] | None = ...,
         model: _builtins.str = ...,
         version: _builtins.int = ...,
+        applies: _abc.Iterable[_builtins.bool] | None = ...,
+        out_of_service: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["constraints", b"constraints", "cvs", b"cvs", "estimated_losses", b"estimated_losses", "fallbacks", b"fallbacks", "messages", b"messages", "model", b"model", "qualities", b"qualities", "reasons", b"reasons", "setpoints", b"setpoints", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["applies", b"applies", "constraints", b"constraints", "cvs", b"cvs", "estimated_losses", b"estimated_losses", "fallbacks", b"fallbacks", "messages", b"messages", "model", b"model", "out_of_service", b"out_of_service", "qualities", b"qualities", "reasons", b"reasons", "setpoints", b"setpoints", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

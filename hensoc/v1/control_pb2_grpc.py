@@ -61,8 +61,8 @@ class ControlServiceServicer:
     """
 
     def Evaluate(self, request, context):
-        """Evaluates the plant's present instant. Successive calls of one caller for one model are watched for
-        frozen readings, and feed the supervisor.
+        """Evaluates the plant's present instant. The instants of one plant are watched for frozen readings and for
+        its response to each move, whoever sends them, and feed the supervisor.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -70,7 +70,7 @@ class ControlServiceServicer:
 
     def EvaluateStream(self, request_iterator, context):
         """Answers each instant of a live plant in order. The stream follows activations and roll-backs. Its
-        instants are watched for frozen readings, and feed the supervisor.
+        instants count as those of Evaluate do.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

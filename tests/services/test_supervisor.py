@@ -10,7 +10,7 @@ from hensoc.services.client import Client, Quality
 from hensoc.soc.design.campaign import design
 from hensoc.soc.design.model_comparison import judge_candidate
 from hensoc.soc.design.sampling import draw_disturbances
-from hensoc.soc.law.instants import Controller
+from hensoc.soc.law.controller import Controller
 from hensoc.soc.law.model import Model
 from hensoc.v1 import supervisor_pb2 as pb
 from tests.services.plant import operate

@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hensoc.errors import InputError
-from hensoc.soc.law.instants import Controller, evaluate
+from hensoc.soc.law.controller import Controller
+from hensoc.soc.law.instants import evaluate
 from hensoc.soc.law.polynomial import Polynomial
 from hensoc.soc.law.readings import Quality, Reading, Reason, Timing
 from tests.soc.handmade import HEALTHY, balance_model, random_instants, random_model

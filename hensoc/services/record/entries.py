@@ -9,9 +9,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from hensoc.soc.law.answers import Answer
-from hensoc.soc.law.envelope import Tags
 from hensoc.soc.law.model import Model
+from hensoc.soc.law.operator_limits import HandleLimits
 from hensoc.soc.law.readings import Quality, Reason
+from hensoc.soc.law.tags import Tags
 
 _NUMBER = "<f8"
 
@@ -31,13 +32,6 @@ class Mode(IntEnum):
     OFF = 1
     ADVISORY = 2
     ON = 3
-
-
-class OperatorLimit(NamedTuple):
-    low: float | None = None
-    high: float | None = None
-    max_move: float | None = None
-    manual: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +73,7 @@ class Call:
     values: list[float]
     faults: Mapping[int, Reason]
     answer: Answer
-    limits: Mapping[str, OperatorLimit]
+    limits: Mapping[str, HandleLimits]
     mode: Mode
     since: float
     seconds: float = 0.0
@@ -92,7 +86,7 @@ class Call:
     @property
     def moved(self) -> bool:
         """Without a gateway's account, an answer that was to be applied counts as a move."""
-        return bool(self.applied) or (self.mode is Mode.UNTOLD and to_apply(self.answer))
+        return bool(self.applied) or (self.mode is Mode.UNTOLD and self.answer.apply)
 
 
 @dataclass(frozen=True)
@@ -127,11 +121,11 @@ class Instant:
     fallback: str = ""
     active: list[str] = field(default_factory=list)
     failed: dict[str, Reason] = field(default_factory=dict)
-    limits: dict[str, OperatorLimit] = field(default_factory=dict)
+    limits: dict[str, HandleLimits] = field(default_factory=dict)
 
     def range_of(self, handle: str) -> tuple[float | None, float | None]:
         """The handle's bounds, narrowed by the operator's limits."""
-        (lower, upper), limit = self.layout.bounds[handle], self.limits.get(handle, OperatorLimit())
+        (lower, upper), limit = self.layout.bounds[handle], self.limits.get(handle, HandleLimits())
         lows, highs = ([x for x in ends if x is not None] for ends in ((lower, limit.low), (upper, limit.high)))
         return max(lows, default=None), min(highs, default=None)
 
@@ -144,10 +138,6 @@ class Instant:
 
 
 COLUMNS = "time, received, since, caller, mode, quality, reason, apply, moved, numbers, remarks, applied"
-
-
-def to_apply(answer: Answer) -> bool:
-    return answer.quality is Quality.GOOD
 
 
 def rows_of(calls: Sequence[Call]) -> list[tuple[Any, ...]]:
@@ -173,7 +163,7 @@ def rows_of(calls: Sequence[Call]) -> list[tuple[Any, ...]]:
         present = answer.message, answer.fallback, answer.active_constraints, failures.get(index, {}), call.limits
         if present != remarks:  # they seldom change, and JSON would take as long as all the rest
             remarks, text = present, json.dumps(present) if any(present) else None
-        verdict = int(call.mode), int(answer.quality), int(answer.reason), int(to_apply(answer)), int(call.moved)
+        verdict = int(call.mode), int(answer.quality), int(answer.reason), int(answer.apply), int(call.moved)
         applied = json.dumps(call.applied) if call.applied else None
         content = numbers[index].tobytes(), text, applied
         rows.append((call.time, call.received, call.since, call.caller, *verdict, *content))
@@ -208,7 +198,7 @@ def instant_of(number: int, layout: Layout, row: Sequence[Any]) -> Instant:
     if remarks:
         instant.message, instant.fallback, instant.active, failed, limits = json.loads(remarks)
         instant.failed = {tag: Reason(code) for tag, code in failed.items()}
-        instant.limits = {handle: OperatorLimit(*limit) for handle, limit in limits.items()}
+        instant.limits = {handle: HandleLimits(*limit) for handle, limit in limits.items()}
     return instant
 
 

@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterator
 from datetime import datetime, timedelta
 from functools import partial
 
-from hensoc.services.record.entries import Instant, Layout, Mode, OperatorLimit, PlantName
+from hensoc.services.record.entries import Instant, Layout, Mode, PlantName
 from hensoc.services.record.reader import Period, Record
 from hensoc.services.refusals import Refusal
+from hensoc.soc.law.operator_limits import HandleLimits
 from hensoc.tables.csv_writer import csv_text
 
 Column = Callable[[Instant], object]
@@ -74,7 +75,7 @@ def _result(field: str, name: str, instant: Instant) -> float | None:
     return getattr(instant, field).get(name)
 
 
-def limit_text(limit: OperatorLimit) -> str:
+def limit_text(limit: HandleLimits) -> str:
     numbers = ("low", limit.low), ("high", limit.high), ("largest move", limit.max_move)
     words = [f"{what} {value:g}" for what, value in numbers if value is not None]
     return ", ".join(["manual", *words] if limit.manual else words)

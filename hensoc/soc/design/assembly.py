@@ -9,7 +9,8 @@ from hensoc.soc.design.campaign_study import Study
 from hensoc.soc.design.sampling import disturbance_ranges
 from hensoc.soc.design.validation import run_loop
 from hensoc.soc.law.control_law import Law
-from hensoc.soc.law.model import Consistency, Fallback, Model, Objective, Performance, TrainedSensor
+from hensoc.soc.law.model import Fallback, Model, Objective, Performance, TrainedSensor
+from hensoc.soc.law.safeguards import Consistency
 
 _STEPS_BETWEEN = 1500
 

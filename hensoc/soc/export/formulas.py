@@ -8,11 +8,11 @@ import numpy as np
 from hensoc.numerics.arrays import Floats
 from hensoc.soc.export.names import exported_laws, identifiers, origin, plain
 from hensoc.soc.law.control_law import Constraint, Law
-from hensoc.soc.law.envelope import Tags
 from hensoc.soc.law.estimators import LEAST_DRIVING_FORCE, JaeschkeTemperatures, Perceptron
 from hensoc.soc.law.instants import constraint_name
 from hensoc.soc.law.model import Model
 from hensoc.soc.law.polynomial import Polynomial, pairs
+from hensoc.soc.law.tags import Tags
 
 Term = tuple[float, str, str]
 """A coefficient and two factors. An empty factor is 1."""

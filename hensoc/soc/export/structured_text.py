@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 from hensoc.numerics.qp import HARD
 from hensoc.soc.export.names import exported_laws, identifiers, origin, plain
 from hensoc.soc.law.control_law import Law
-from hensoc.soc.law.envelope import Envelope, Tags
+from hensoc.soc.law.envelope import Envelope
 from hensoc.soc.law.estimators import LEAST_DRIVING_FORCE, JaeschkeTemperatures, Perceptron
 from hensoc.soc.law.instants import constraint_name
 from hensoc.soc.law.model import Model
 from hensoc.soc.law.polynomial import Polynomial
 from hensoc.soc.law.readings import Quality, Reason
+from hensoc.soc.law.tags import Tags
 
 _UNBOUNDED = 1e100
 
@@ -40,7 +41,7 @@ def structured_text(model: Model, fallbacks: bool = True, sha256: str = "") -> s
         origin=origin(model, sha256),
         tags=tags,
         handles=model.law.handles,
-        laws=[(failed, law, Envelope(model, tags, law)) for failed, law in laws.items()],
+        laws=[(failed, law, Envelope(model, tags, law.sensors)) for failed, law in laws.items()],
         most_constraints=max(len(law.constraints) for law in laws.values()),
         rows=rows,
         word=identifiers(tags.names),

@@ -1,7 +1,9 @@
 """What the control law answers, with its quality: for one instant, and for many."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from hensoc.numerics.arrays import Flags, Floats
 from hensoc.soc.law.readings import Codes, Quality, Reason
@@ -22,6 +24,14 @@ class Answer:
     model: str = ""
     version: int = 0
     """The model's version on the server that answered; zero without a server."""
+    apply: bool = False
+    """Whether to send the setpoints now. It is the one field that a gateway needs."""
+    hold: str = ""
+    """Why not, in words."""
+    suspects: list[str] = field(default_factory=list)
+    """The tags that are the likely cause of an answer that is not good, the likeliest first."""
+    out_of_service: str = ""
+    """The exchanger whose outage law answered."""
 
 
 @dataclass
@@ -38,6 +48,14 @@ class Answers:
     fallbacks: list[str]
     model: str = ""
     version: int = 0
+    applies: Flags = field(default_factory=lambda: np.zeros(0, dtype=bool))
+    """Whether each instant's readings allow a move. A live plant must also be steady, and have answered its last."""
+    out_of_service: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if not len(self.applies):
+            self.applies = self.qualities == Quality.GOOD
+        self.out_of_service = self.out_of_service or [""] * len(self)
 
     def __len__(self) -> int:
         return len(self.qualities)
@@ -46,7 +64,7 @@ class Answers:
         def given(columns: dict[str, Floats]) -> dict[str, float]:
             return {name: value for name, column in columns.items() if not math.isnan(value := column.item(row))}
 
-        loss = self.estimated_losses.item(row)
+        loss, apply = self.estimated_losses.item(row), self.applies.item(row)
         return Answer(
             Quality(self.qualities.item(row)),
             Reason(self.reasons.item(row)),
@@ -58,4 +76,7 @@ class Answers:
             self.fallbacks[row],
             self.model,
             self.version,
+            apply,
+            "" if apply else self.messages[row],
+            out_of_service=self.out_of_service[row],
         )

@@ -19,6 +19,8 @@ from hensoc.soc.law.polynomial import Polynomial
 Estimator = Polynomial | JaeschkeTemperatures | Perceptron
 """Any stored function from readings [point, sensor] to [point, coordinate], with a `shape` and a `kind`."""
 
+_HUGE = 1e100  # stands for no bound, and its square is still finite
+
 
 @dataclass(frozen=True)
 class Holder:
@@ -136,39 +138,44 @@ class Law:
             levels[:, index] += constraint.margin
         return levels
 
-    def step(self, readings: Floats, positions: Floats) -> Move:
-        """Readings are [point, sensor] and positions [point, handle]."""
+    def step(self, readings: Floats, positions: Floats, bounds: tuple[Floats, Floats] | None = None) -> Move:
+        """Readings are [point, sensor] and positions [point, handle]. `bounds` replace the handles' own."""
         handles = self.handles
+        lower, upper = bounds or (handles.lower, handles.upper)
         with np.errstate(all="ignore"):
             gradient = self.gradient(readings)
             if self.anchor is not None:
                 gradient = gradient + (positions - self.anchor)[:, handles.independent] @ self.curvature
-            gradient = gradient @ self.whitening
+            gradient = gradient.dot(self.whitening)
             whitened = -gradient
-            goal = positions + whitened @ self._to_handles
-            active = np.zeros((len(positions), len(self.rows)), dtype=bool)
-            if self.constraints or not ((goal > handles.lower) & (goal < handles.upper)).all():
-                self._constrain(readings, positions, gradient, whitened, active)
-                goal = positions + whitened @ self._to_handles
-            full = goal - positions
-            share = np.minimum(self.damping, (handles.max_step / np.abs(full)).min(axis=1, keepdims=True))
-            loss = np.maximum(-(whitened * (gradient + 0.5 * whitened)).sum(axis=1), 0.0)
-            return Move(-full[:, handles.independent], handles.project(positions + share * full), active, loss)
+            full = whitened.dot(self._to_handles)
+            goal, active = positions + full, np.zeros((len(positions), len(self.rows)), dtype=bool)
+            is_free = not self.constraints and np.count_nonzero((goal > lower) & (goal < upper)) == goal.size
+            if not is_free:
+                room = np.hstack([positions - lower, upper - positions])
+                self._constrain(readings, room, gradient, whitened, active)
+                full = whitened.dot(self._to_handles)
+            share = np.minimum.reduce(handles.max_step / np.abs(full), axis=1, keepdims=True, initial=self.damping)
+            setpoints = positions + share * full
+            if bounds:
+                setpoints = np.clip(setpoints, np.minimum(lower, positions), np.maximum(upper, positions))
+            elif not is_free:
+                setpoints = handles.project(setpoints)
+            loss = np.maximum(-np.add.reduce(whitened * (gradient + 0.5 * whitened), axis=1), 0.0)
+            return Move(-full.take(handles.independent, axis=1), setpoints, active, loss)
 
-    def _constrain(
-        self, readings: Floats, positions: Floats, gradient: Floats, whitened: Floats, active: Flags
-    ) -> None:
+    def _constrain(self, readings: Floats, travel: Floats, gradient: Floats, whitened: Floats, active: Flags) -> None:
         """Replace the free step by the programme's solution, and mark the active rows."""
-        count, handles = len(positions), self.handles
+        count = len(readings)
         bounds = np.vstack([-self._to_handles.T, self._to_handles.T])
         rows = np.broadcast_to(bounds, (count, *bounds.shape))
         if self.slopes is not None:
             slopes = self.slopes(readings).reshape(count, len(self.constraints), len(self.curvature))
             rows = np.concatenate([rows, slopes @ self.whitening], axis=1)
         levels = self.levels(readings)
-        room = np.hstack([positions - handles.lower, handles.upper - positions, -levels])
-        sound = np.abs(np.hstack([gradient, positions, levels, rows.sum(axis=2)])).max(axis=1) < 1e100
+        room = np.hstack([travel, -levels])
+        sound = np.abs(np.hstack([gradient, np.minimum(room, 1.0), levels, rows.sum(axis=2)])).max(axis=1) < _HUGE
         softness = np.array([HARD] * len(bounds) + [constraint.softness for constraint in self.constraints])
         whitened[~sound] = np.nan
-        whitened[sound], multipliers = solve_qp(gradient[sound], rows[sound], np.minimum(room[sound], 1e100), softness)
+        whitened[sound], multipliers = solve_qp(gradient[sound], rows[sound], np.minimum(room[sound], _HUGE), softness)
         active[sound] = multipliers > 0

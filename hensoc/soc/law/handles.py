@@ -7,6 +7,8 @@ import numpy as np
 
 from hensoc.numerics.arrays import Floats
 
+_ADDS_UP_WITHIN = 1e-13  # the rounding of a sum of shares
+
 
 @dataclass(frozen=True)
 class Handle:
@@ -92,24 +94,46 @@ class Handles:
         scaled = self.basis / self.span[:, None]
         return scaled.T @ scaled
 
-    def project(self, positions: Floats) -> Floats:
-        """The nearest positions within the bounds whose splits add up."""
-        result = np.minimum(np.maximum(positions, self.lower), self.upper)
+    @cached_property
+    def membership(self) -> Floats:
+        """[handle, split]: 1 where the handle is a branch of the split."""
+        return np.array([[name in split for split in self.splits] for name in self.names], dtype=float)
+
+    @cached_property
+    def _sharing(self) -> Floats:
+        """[split, handle]: each branch's equal part of its split's gap."""
+        return (self.membership / self.membership.sum(axis=0)).T
+
+    @cached_property
+    def _totals(self) -> Floats:
+        return np.array(self.totals)
+
+    def gaps(self, positions: Floats) -> Floats:
+        """[point, split]: how far its branches fall short of their total."""
+        return self._totals - positions.dot(self.membership)
+
+    def project(self, positions: Floats, lower: Floats | None = None, upper: Floats | None = None) -> Floats:
+        """The nearest positions whose splits add up, within their own bounds or within these [point, handle]."""
+        lower, upper = self.lower if lower is None else lower, self.upper if upper is None else upper
+        shifted = positions + self.gaps(positions).dot(self._sharing)
+        if np.count_nonzero((lower <= shifted) & (shifted <= upper)) == shifted.size:
+            return shifted
+        result = np.minimum(np.maximum(positions, lower), upper)
         for group, total in zip(self.groups, self.totals, strict=True):
-            off = np.abs(result[:, group].sum(axis=1) - total) > 1e-13
+            off = np.abs(result[:, group].sum(axis=1) - total) > _ADDS_UP_WITHIN
             if off.any():
-                result[np.ix_(off, group)] = _onto_sum(
-                    positions[off][:, group], self.lower[group], self.upper[group], total
-                )
+                at = np.ix_(off, group)
+                bounds = (np.broadcast_to(bound, positions.shape)[at] for bound in (lower, upper))
+                result[at] = _onto_sum(positions[at], total, *bounds)
         return result
 
 
-def _onto_sum(values: Floats, lower: Floats, upper: Floats, total: float) -> Floats:
+def _onto_sum(values: Floats, total: float, lower: Floats, upper: Floats) -> Floats:
     """Shift all values alike, clipping at the bounds, until they add up. The sum is piecewise linear in the shift."""
-    far = 1e3 * (abs(total) + 1)
+    far = 1e3 * (abs(total) + 1)  # keeps absurd values and open bounds from swamping the sum
     values = np.clip(values, -far, far)
     kinks = np.sort(np.clip(np.hstack([lower - values, upper - values]), -2 * far, 2 * far), axis=1)
-    sums = np.clip(values[:, None, :] + kinks[..., None], lower, upper).sum(axis=2)
+    sums = np.clip(values[:, None, :] + kinks[..., None], lower[:, None], upper[:, None]).sum(axis=2)
     points, after = np.arange(len(values)), np.clip((sums < total).sum(axis=1), 1, kinks.shape[1] - 1)
     left, right = (points, after - 1), (points, after)
     share = np.clip((total - sums[left]) / np.maximum(sums[right] - sums[left], 1e-300), 0, 1)

@@ -1,93 +1,100 @@
-"""From readings to an answer with its quality: the rules that the service and `hensoc evaluate` share. Numpy only.
+"""From readings to an answer with its quality: the one path that live calls and `hensoc evaluate` take. Numpy only.
 
-Each answer is one step from the handles' real positions. Nothing is integrated, so nothing can wind up.
+Each answer is one step from the handles' real positions. Nothing is integrated, so nothing can wind up. What needs a
+memory of earlier instants is in trust.py.
 """
 
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import compress
-from time import time as clock
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hensoc.errors import InputError, listing
-from hensoc.numerics.arrays import Flags, Floats, Indices
+from hensoc.numerics.arrays import Floats, Indices
 from hensoc.soc.law.answers import Answer, Answers
-from hensoc.soc.law.control_law import Law
-from hensoc.soc.law.envelope import Envelope, Tags
+from hensoc.soc.law.envelope import Doubt, Envelope
 from hensoc.soc.law.model import Model
-from hensoc.soc.law.readings import Codes, Quality, Reading, Reason, Timing, Watch, judge_series, rows_of
-from hensoc.soc.law.short_cut import ShortCut
+from hensoc.soc.law.operator_limits import Travel
+from hensoc.soc.law.readings import Codes, Quality, Reason, Timing, judge_series
+from hensoc.soc.law.situations import Choice, Situation, recognise
+from hensoc.soc.law.situations import constraint_name as constraint_name
+from hensoc.soc.law.stand_ins import MOST_FAILED, stand_ins
+from hensoc.soc.law.steps import NO_REMARK, Remark, Steps, bad
+from hensoc.soc.law.tags import Tags, has_failed
 
-_PIECE = 2_000
-_FAULTS = {
-    Reason.MISSING: "is missing",
-    Reason.BAD_QUALITY: "has bad quality",
-    Reason.NOT_FINITE: "has no finite value",
-    Reason.IMPOSSIBLE: "has an impossible value",
-    Reason.STALE: "is stale",
-    Reason.FROZEN: "is frozen",
-    Reason.UNCERTAIN_QUALITY: "has uncertain quality",
-}
+_PIECE = 2_000  # instants at a time, to bound memory
+_KEPT = 128  # envelopes and stand-ins, one for each set of failed sensors that was met lately
+_FIRST = np.zeros(1, dtype=np.intp)
 
 
-def constraint_name(variable: str, side: str) -> str:
-    return f"{variable} {side}"
+@dataclass(frozen=True)
+class Told:
+    """What a caller says of the plant besides its readings."""
+
+    travel: Travel | None = None
+    out_of_service: Sequence[str] = ()
 
 
-class _Choice:
-    """The model's law, or one of its fallbacks, with the columns that it reads."""
+@dataclass(frozen=True, eq=False)
+class Refused:
+    """Instants at which no law can answer."""
 
-    def __init__(self, model: Model, tags: Tags, law: Law, fallback: str) -> None:
-        self._model, self._tags = model, tags
-        self.law, self.fallback = law, fallback
-        self.sensors = np.array([tags.columns[name] for name in law.sensors], dtype=np.intp)
-        self.needs = tags.needed_by(law, fallback)
-        self.estimates_loss = law.anchor is None
-        self.constraints = [constraint_name(*row) for row in law.rows]
-
-    @cached_property
-    def envelope(self) -> Envelope:
-        return Envelope(self._model, self._tags, self.law)
+    rows: Indices
+    remarks: list[Remark]
 
 
 class Evaluator:
     """A model, ready to answer. Values are in the order of `tags.names`; faults say what is known to be wrong."""
 
     def __init__(self, model: Model) -> None:
+        self.model, self.handles = model, model.law.handles
         self.tags = tags = Tags(model)
-        self._handles = model.law.handles
-        laws = {"": model.law} | {name: fallback.law for name, fallback in model.fallbacks.items()}
-        self._choices = [_Choice(model, tags, law, name) for name, law in laws.items()]
-        self._short_cut = ShortCut(model.law, tags, self._choices[0].envelope)
-        self.cv_names, self.handle_names = model.law.cv_names, self._handles.names
-        self.constraint_names = list(dict.fromkeys(name for choice in self._choices for name in choice.constraints))
+        coverage = model.safeguards.coverage if model.safeguards else None
+        self._main = Choice(model.law, tags.columns_of(model.law.sensors), coverage)
+        self._needs = tags.needed_by(model.law, "")
+        self._fallbacks = {
+            name: (Choice(x.law, tags.columns_of(x.law.sensors), coverage), tags.needed_by(x.law, name))
+            for name, x in model.fallbacks.items()
+        }
+        self._usual = Situation(model, tags, model.law, coverage) if coverage else None
+        self._outages = {name: Situation(model, tags, x.law, x.coverage, name) for name, x in model.outages.items()}
+        self._manual = {name: Situation(model, tags, x.law, x.coverage) for name, x in model.manual.items()}
+        self._trained = lru_cache(_KEPT)(lambda sensors: Envelope(model, tags, sensors))
+        self._stand_ins = lru_cache(_KEPT)(lambda choice, failed: stand_ins(choice, tags.columns_of(failed)))
+        self.cv_names, self.handle_names = model.law.cv_names, self.handles.names
+        choices = [self._main, *(x[0] for x in self._fallbacks.values())]
+        choices += [x.choice for x in (*self._outages.values(), *self._manual.values())]
+        self.constraint_names = list(dict.fromkeys(name for choice in choices for name in choice.constraints))
 
-    def one(self, values: list[float], faults: Mapping[int, Reason]) -> Answer:
-        """One instant. With nothing to remark on, it takes a short cut to the answer that `many` gives."""
-        if not faults and (step := self._short_cut.step(values)):
-            (cvs, setpoints, loss, active), main = step, self._choices[0]
-            binding = set(compress(main.constraints, active))
-            return Answer(
-                Quality.GOOD,
-                Reason.NONE,
-                "",
-                dict(zip(self.cv_names, cvs, strict=True)),
-                dict(zip(self.handle_names, setpoints, strict=True)),
-                [name for name in self.constraint_names if name in binding] if binding else [],
-                loss if main.estimates_loss else None,
-            )
-        row = np.array([values], dtype=float)
-        codes = np.zeros(row.shape, dtype=np.int8)
-        codes[0, list(faults)] = list(faults.values())
-        return self.many(row, codes)[0]
+    def one(self, values: list[float], faults: Mapping[int, Reason], told: Told) -> Steps | Refused:
+        with np.errstate(all="ignore"):
+            (found,) = self._solve(*self._as_arrays(values, faults), _FIRST, told)
+        return found
+
+    def answer(self, found: Steps | Refused) -> Answer:
+        """What `one` found, as an answer."""
+        remark = found.remarks[0] if isinstance(found, Refused) else found.remarks.get(0, NO_REMARK)
+        answer = Answer(*remark[:3], {}, {}, [], None, apply=remark.allows_move, suspects=list(remark.suspects))
+        if not remark.allows_move:
+            answer.hold = remark.message
+        if isinstance(found, Steps) and remark.quality is not Quality.BAD:
+            answer.cvs = dict(zip(self.cv_names, found.cvs[0].tolist(), strict=True))
+            answer.setpoints = dict(zip(self.handle_names, found.setpoints[0].tolist(), strict=True))
+            answer.fallback, answer.out_of_service = found.fallback, found.choice.out_of_service
+            if binding := set(compress(found.choice.constraints, found.active[0].tolist())):
+                answer.active_constraints = [name for name in self.constraint_names if name in binding]
+            if found.choice.law.anchor is None and (loss := found.loss.item()) < np.inf:
+                answer.estimated_loss = loss
+        return answer
 
     def many(self, values: Floats, faults: Codes) -> Answers:
         """Independent instants: both arrays are [instant, tag]."""
         count = len(values)
         answers = Answers(
-            np.full(count, Quality.BAD, dtype=np.int8),
+            np.full(count, Quality.GOOD, dtype=np.int8),
             np.zeros(count, dtype=np.int8),
             [""] * count,
             {name: np.full(count, np.nan) for name in self.cv_names},
@@ -97,129 +104,203 @@ class Evaluator:
             [""] * count,
         )
         with np.errstate(all="ignore"):
-            values, faults = self.tags.complete(values, faults)
-            failed = _has_failed(faults)
-            waiting = np.arange(count)
-            for choice in self._choices:
-                if not waiting.size:
-                    break
-                if choice.fallback and not failed[waiting, self.tags.columns[choice.fallback]].any():
-                    continue
-                usable = ~failed[waiting][:, choice.needs].any(axis=1)
-                if choice.fallback:
-                    usable &= failed[waiting, self.tags.columns[choice.fallback]]
-                for start in range(0, usable.sum(), _PIECE):
-                    rows = waiting[usable][start : start + _PIECE]
-                    self._answer(choice, values[rows], faults[rows], rows, answers)
-                waiting = waiting[~usable]
-        needs = self._choices[0].needs
-        for row in waiting.tolist():
-            culprits = needs[failed[row, needs]]
-            no_start = np.isin(culprits, self.tags.positions).any()
-            ending = (
-                "A step needs the real position of every handle." if no_start else "The model has no fallback for this."
-            )
-            answers.reasons[row], said = self._say(faults[row], culprits)
-            answers.messages[row] = f"{said} {ending}"
+            for found in self._solve(values, faults, np.arange(count), Told()):
+                _enter(found, answers)
         return answers
 
     def trusted(self, values: list[float], faults: Mapping[int, Reason]) -> dict[str, float]:
-        """An instant that got a usable answer, as the plant must have been: NaN for each failed sensor."""
-        codes = np.array([[faults.get(column, 0) for column in range(len(values))]], dtype=np.int8)
-        row, codes = self.tags.complete(np.array([values], dtype=float), codes)
-        row[_has_failed(codes)] = np.nan
-        row[:, self.tags.positions] = self._handles.project(row[:, self.tags.positions])
+        """An instant that got a usable answer, with the offsets left in: NaN for each failed sensor."""
+        row, codes = self.tags.complete(*self._as_arrays(values, faults))
+        if codes is not None:
+            row[has_failed(codes)] = np.nan
+        row[:, self.tags.positions] = self.handles.project(row[:, self.tags.positions])
         return dict(zip(self.tags.names, row[0].tolist(), strict=True))
 
-    def _answer(self, choice: _Choice, values: Floats, faults: Codes, rows: Indices, answers: Answers) -> None:
-        handles = self._handles
-        real = values[:, self.tags.positions]
-        start = handles.project(real)
-        offset = start - real
-        move = choice.law.step(values[:, choice.sensors], start)
-        # A real position may lie a little outside its bounds; the rate limit counts from there.
-        change = move.setpoints - start
-        room = (handles.max_step - np.sign(change) * offset) / np.abs(change)
-        share = np.where(change == 0, 1.0, room).min(axis=1, keepdims=True)
-        setpoints = np.where(
-            share < 1 - 1e-9, np.clip(start + share * change, handles.lower, handles.upper), move.setpoints
-        )
+    @staticmethod
+    def _as_arrays(values: list[float], faults: Mapping[int, Reason]) -> tuple[Floats, Codes | None]:
+        codes = np.array([[faults.get(at, 0) for at in range(len(values))]], dtype=np.int8) if faults else None
+        return np.array([values], dtype=float), codes
 
-        stranded = (np.abs(offset) / handles.max_step).max(axis=1) > 1
-        obeys = np.abs(setpoints - real) <= handles.max_step * (1 + 1e-6)
-        usable: Flags = ~stranded & obeys.all(axis=1) & np.isfinite(move.cvs).all(axis=1)
-        at = rows[usable]
-        answers.qualities[at] = Quality.GOOD
-        for columns, results in ((answers.cvs, move.cvs), (answers.setpoints, setpoints)):
-            for column, result in zip(columns.values(), results[usable].T, strict=True):
-                column[at] = result
-        for index in np.flatnonzero(move.active.any(axis=0)).tolist():
-            answers.constraints[choice.constraints[index]][at] |= move.active[usable, index]
-        if choice.estimates_loss:
-            answers.estimated_losses[at] = np.where(np.isfinite(move.loss), move.loss, np.nan)[usable]
+    def _solve(self, values: Floats, faults: Codes | None, rows: Indices, told: Told) -> Iterator[Steps | Refused]:
+        """The instants in groups, each of which one law answers."""
+        values, faults = self.tags.complete(values, faults)
+        values = self.tags.corrected(values)
+        if faults is None and len(rows) <= _PIECE:
+            yield from self._with_law(self._main, (), values, rows, told)
+            return
+        faults = np.zeros(values.shape, dtype=np.int8) if faults is None else faults
+        failed = has_failed(faults)
+        values = np.where(failed, np.nan, values)
+        for alike in _alike(failed):
+            culprits = self._needs[failed[alike[0], self._needs]]
+            names = tuple(self.tags.names[column] for column in culprits)
+            choice, needs = self._fallbacks.get(names[0], (None, None)) if len(names) == 1 else (None, None)
+            if needs is None or failed[alike[0], needs].any():
+                choice, needs = self._main if not names or self._can_stand_in(names) else None, self._needs
+            for part in np.split(alike, range(_PIECE, len(alike), _PIECE)):
+                found = self._with_law(choice, names, values[part], part, told) if choice else [Refused(part, [])]
+                for each in found:
+                    self._name_faults(each, faults, culprits, needs)
+                    yield each
 
-        for index in np.flatnonzero(~usable).tolist():
-            reason, message = Reason.NO_SOLUTION, "The control law has no finite answer for these readings."
-            if stranded[index]:
-                reason = Reason.IMPOSSIBLE
-                message = (
-                    f"{self.tags.misplaced(real[index])[1]} No setpoint can obey both the bounds and the rate limit."
+    def _can_stand_in(self, failed: tuple[str, ...]) -> bool:
+        return bool(self._usual) and 1 < len(failed) <= MOST_FAILED and set(failed) <= self._fallbacks.keys()
+
+    def _name_faults(self, found: Steps | Refused, faults: Codes, culprits: Indices, needs: Indices) -> None:
+        tags, names = self.tags, [self.tags.names[column] for column in culprits]
+        if isinstance(found, Refused):
+            no_start = np.isin(culprits, tags.positions).any()
+            end = (
+                "A step needs the real position of every handle." if no_start else "The model has no fallback for this."
+            )
+            said = (tags.say(faults[row], culprits) for row in found.rows)
+            found.remarks.extend(bad(Doubt(reason, f"{words} {end}", names)) for reason, words in said)
+            return
+        for place, row in enumerate(found.rows.tolist() if names else ()):
+            reason, words = tags.say(faults[row], culprits)
+            if (rest := found.remarks.get(place, NO_REMARK)).quality is not Quality.BAD:
+                words += " Its fallback law answers." * (len(names) == 1 and not found.choice.out_of_service)
+                first = NO_REMARK.adding(Doubt(reason, words, names), allows_move=True)
+                found.remarks[place] = first.adding(Doubt(*rest[1:4]), rest.allows_move) if rest.reason else first
+        uncertain = faults[found.rows][:, needs] == Reason.UNCERTAIN_QUALITY
+        for place in np.flatnonzero(uncertain.any(axis=1)).tolist():
+            columns = needs[uncertain[place]]
+            found.doubt(place, Doubt(*tags.say(faults[found.rows[place]], columns), [tags.names[x] for x in columns]))
+
+    def _with_law(
+        self, choice: Choice, failed: tuple[str, ...], values: Floats, rows: Indices, told: Told
+    ) -> Iterator[Steps | Refused]:
+        """`choice` is the usual plant's law for these failed sensors. Unusual readings may call for another."""
+        real = values.take(self.tags.positions, axis=1)
+        start = told.travel.start(real) if told.travel else self.handles.project(real)
+        steps = Steps(rows, choice, values, real, start, told.travel, ", ".join(failed))
+        sensors = tuple(name for name in choice.law.sensors if name not in failed) if failed else choice.law.sensors
+        trained = self._trained(sensors)
+        inside = trained.holds(values.take(trained.columns, axis=1), start)
+        situations = self._situations(told) if told.travel or told.out_of_service else None
+        if situations is None and np.count_nonzero(inside) == len(inside):
+            yield self._solved(steps, failed)
+            return
+
+        outside = np.flatnonzero(~inside)
+        doubts = dict(zip(outside.tolist(), trained.doubts(values[outside][:, trained.columns], start[outside])))  # noqa: B905
+        if situations is None:
+            asked, situations = outside, [self._usual, *self._outages.values()] if self._usual else []
+        else:
+            asked = np.arange(len(rows))
+        which, near = np.full(len(rows), -1), np.zeros(len(rows), dtype=bool)
+        if situations:
+            seen = tuple(name for name in self.model.law.sensors if name not in failed)
+            readings = values[asked][:, self.tags.columns_of(seen)]
+            which[asked], near[asked] = recognise(situations, seen, readings, start[asked])
+        for index, is_near in sorted(set(zip(which.tolist(), near.tolist(), strict=True))):
+            places = np.flatnonzero((which == index) & (near == is_near))
+            if index < 0:
+                yield self._unrecognised(_part(steps, places), failed, [doubts.get(x) for x in places.tolist()], told)
+                continue
+            situation = situations[index]
+            far = np.zeros(len(places), dtype=bool) if is_near else situation.is_far(start[places])
+            for is_far in set(far.tolist()):
+                at = places[far == is_far]
+                yield self._recognised(
+                    _part(steps, at), failed, situation, is_near, is_far, [doubts.get(x) for x in at]
                 )
-            answers.reasons[rows[index]], answers.messages[rows[index]] = reason, message
-        doubts = self._doubts(choice, values, faults, start, usable)
-        for index, (reason, message) in doubts.items():
-            row = rows[index]
-            answers.qualities[row], answers.reasons[row] = Quality.UNCERTAIN, reason
-            answers.messages[row], answers.fallbacks[row] = message, choice.fallback
 
-    def _doubts(
-        self, choice: _Choice, values: Floats, faults: Codes, start: Floats, usable: Flags
-    ) -> dict[int, tuple[Reason, str]]:
-        """The reason and its words, for each usable answer that is not good."""
-        found: dict[int, list[tuple[Reason, str]]] = {}
+    def _situations(self, told: Told) -> list[Situation] | None:
+        """Those that the plant can be in after what was told, or None if that narrows nothing."""
+        if names := told.out_of_service:
+            return [self._outages[names[0]]] if len(set(names)) == 1 and names[0] in self._outages else []
+        return None
 
-        def among(flags: Flags) -> list[int]:
-            return np.flatnonzero(flags & usable).tolist()
+    def _unrecognised(
+        self, steps: Steps, failed: tuple[str, ...], doubts: list[Doubt | None], told: Told
+    ) -> Steps | Refused:
+        names = list(dict.fromkeys(told.out_of_service))
+        if names and not self._situations(told):
+            words = f"The model has no law for {listing(names)} out of service."
+            doubts = [Doubt(Reason.UNTRAINED, words)] * len(doubts)
+        elif names:
+            doubts = [Doubt(Reason.INCONSISTENT, f"The readings do not fit {names[0]} being out of service.")] * len(
+                doubts
+            )
+        for place, doubt in enumerate(doubts):
+            if doubt:
+                steps.doubt(place, doubt)
+        return self._solved(steps, failed)
 
-        if choice.fallback:
-            column = self.tags.columns[choice.fallback]
-            for index in among(usable):
-                reason, said = self._say(faults[index], np.array([column]))
-                found[index] = [(reason, f"{said} Its fallback law answers.")]
-        real = values[:, self.tags.positions]
-        for index in among((np.abs(start - real) > self.tags.position_errors).any(axis=1)):
-            found.setdefault(index, []).append(self.tags.misplaced(real[index]))
-        for index, doubt in choice.envelope.doubts(values, start, usable).items():
-            found.setdefault(index, []).append(doubt)
-        uncertain = faults[:, choice.needs] == Reason.UNCERTAIN_QUALITY
-        for index in among(uncertain.any(axis=1)):
-            found.setdefault(index, []).append(self._say(faults[index], choice.needs[uncertain[index]]))
-        return {
-            index: (min(reason for reason, _ in doubts), " ".join(words for _, words in doubts))
-            for index, doubts in found.items()
-        }
+    def _recognised(
+        self,
+        steps: Steps,
+        failed: tuple[str, ...],
+        situation: Situation,
+        near: bool,
+        far: bool,
+        doubts: list[Doubt | None],
+    ) -> Steps | Refused:
+        if far:
+            steps.choice = situation.way_back
+            ending = "The handles are far from their usual positions, and are led back."
+        elif near:
+            ending = "The law still holds."
+        else:
+            ending = "The handles' positions do not explain that."
+        if situation is not self._usual and not far:
+            steps.choice = situation.choice
+        for place, doubt in enumerate(doubts):
+            if situation is self._usual or not near:
+                words = f"{doubt.words if doubt else ''} The plant can give such readings. {ending}".lstrip()
+                suspects = doubt.suspects if doubt and not (near or far) else ()
+                steps.doubt(place, Doubt(Reason.UNTRAINED, words, suspects), allows_move=near or far)
+        return self._solved(steps, failed)
 
-    def _say(self, faults: Codes, columns: Indices) -> tuple[Reason, str]:
-        codes, names = faults[columns].tolist(), self.tags.names
-        phrases = [f"{names[column]} {_FAULTS[code]}" for column, code in zip(columns.tolist(), codes, strict=True)]
-        return Reason(min(codes)), f"{listing(phrases, most=4)}."
+    def _solved(self, steps: Steps, failed: tuple[str, ...]) -> Steps | Refused:
+        if failed and set(failed) & set(steps.choice.law.sensors):
+            if (spare := self._stand_ins(steps.choice, failed)) is None:
+                return Refused(steps.rows, [])
+            steps.travel = (steps.travel or Travel.of(self.handles, {})).holding(spare.held)
+            if steps.travel.is_locked:
+                return Refused(steps.rows, [])
+            steps.start = steps.travel.start(steps.real)
+            steps.values = spare.fill(steps.values, steps.start)
+            words = f"The law holds {listing(compress(self.handle_names, spare.held))}, and moves the others."
+            for place in range(len(steps.rows)):
+                steps.doubt(place, Doubt(Reason.UNTRAINED, words), allows_move=True)
+        return steps.solve(self.tags)
 
 
-def _has_failed(faults: Codes) -> Flags:
-    return (faults != Reason.NONE) & (faults != Reason.UNCERTAIN_QUALITY)
+def _alike(failed: np.ndarray) -> list[Indices]:
+    """The rows, grouped by which of their columns have failed."""
+    if len(failed) < 2 or not failed.any():
+        return [np.arange(len(failed))] if len(failed) else []
+    packed = np.ascontiguousarray(np.packbits(failed, axis=1))
+    _, groups, counts = np.unique(packed.view(f"V{packed.shape[1]}")[:, 0], return_inverse=True, return_counts=True)
+    return np.split(np.argsort(groups, kind="stable"), np.cumsum(counts)[:-1])
 
 
-class Controller:
-    """A model on a live plant, without a server: the same answers as a stream of `hensoc serve` gives."""
+def _part(steps: Steps, places: Indices) -> Steps:
+    arrays = {name: getattr(steps, name)[places] for name in ("rows", "values", "real", "start")}
+    return replace(steps, remarks={}, **arrays)
 
-    def __init__(self, model: Model, timing: Timing | None = None) -> None:
-        self._evaluator, self._watch = Evaluator(model), Watch(timing or Timing())
 
-    def step(self, readings: Mapping[str, float | Reading | None], time: float | None = None) -> Answer:
-        """`readings` has each sensor, and each free handle's real position. `time` is in seconds; by default, now."""
-        tags = self._evaluator.tags
-        now = clock() if time is None else time
-        return self._evaluator.one(*self._watch.judge(rows_of(readings), now, tags.columns, tags.noisy))
+def _enter(found: Steps | Refused, answers: Answers) -> None:
+    remarks = dict(enumerate(found.remarks)) if isinstance(found, Refused) else found.remarks
+    for place, remark in remarks.items():
+        row = found.rows.item(place)
+        answers.qualities[row], answers.reasons[row], answers.messages[row] = remark[:3]
+        answers.applies[row] = remark.allows_move
+    if isinstance(found, Refused):
+        return
+    usable = answers.qualities[found.rows] != Quality.BAD
+    rows, choice = found.rows[usable], found.choice
+    for columns, results in ((answers.cvs, found.cvs), (answers.setpoints, found.setpoints)):
+        for column, result in zip(columns.values(), results[usable].T, strict=True):
+            column[rows] = result
+    for index in np.flatnonzero(found.active.any(axis=0)).tolist():
+        answers.constraints[choice.constraints[index]][rows] |= found.active[usable, index]
+    if choice.law.anchor is None:
+        answers.estimated_losses[rows] = np.where(np.isfinite(found.loss), found.loss, np.nan)[usable]
+    for row in rows.tolist() if found.fallback or choice.out_of_service else ():
+        answers.fallbacks[row], answers.out_of_service[row] = found.fallback, choice.out_of_service
 
 
 def evaluate(

@@ -1,7 +1,7 @@
 """What can be wrong with one reading, whatever the model makes of it: missing, bad, stale or frozen."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -15,6 +15,9 @@ Codes = NDArray[np.int8]
 
 # A few equal readings far apart are no sign of a frozen sensor.
 FROZEN_READINGS = 10
+# Fewer sensors than this, coarsely rounded, often return to the same values together.
+_SENSORS_TO_RECOGNISE = 4
+_INSTANTS_REMEMBERED = 16
 
 
 class Quality(IntEnum):
@@ -26,6 +29,9 @@ class Quality(IntEnum):
 
     def __str__(self) -> str:
         return self.name.capitalize()
+
+
+_UNCERTAIN = int(Quality.UNCERTAIN)  # a plain number compares faster
 
 
 class Reason(IntEnum):
@@ -42,6 +48,9 @@ class Reason(IntEnum):
     OUT_OF_RANGE = 8
     INCONSISTENT = 9
     UNCERTAIN_QUALITY = 10
+    UNTRAINED = 11
+    NO_RESPONSE = 12
+    WRONG_RESPONSE = 13
 
 
 @dataclass(frozen=True)
@@ -59,6 +68,8 @@ class Timing:
 
     stale_after: float = 60
     frozen_after: float = 600
+    respond_within: float = 900
+    """The longest that a plant may take to show its response to a move. Zero allows no time beyond the next call."""
 
 
 Row = tuple[str, float | None, int, float | None]
@@ -72,25 +83,37 @@ def rows_of(readings: Mapping[str, float | Reading | None]) -> list[Row]:
     ]
 
 
+def exchanger_names(given: Sequence[str]) -> list[str]:
+    """One name by itself is not a sequence of letters."""
+    return [name for name in ([given] if isinstance(given, str) else given) if name]
+
+
+Runs = dict[str, tuple[float, float, int]]
+"""For each noisy sensor: its latest value, since when, and how many times in a row."""
+
+
 class Watch:
     """Judges the successive instants of one plant. It remembers tags, not models, so it outlasts an activation."""
 
     def __init__(self, timing: Timing) -> None:
         self._stale_after = timing.stale_after or math.inf
         self._frozen_after = timing.frozen_after or math.inf
-        self._time = -math.inf
-        self._runs: dict[str, tuple[float, float, int]] = {}
-        """For each noisy sensor: its latest value, since when, and how many times in a row."""
+        self.runs: Runs = {}
+        self._interrupted: dict[tuple[float, ...], Runs] = {}
+
+    def restart(self) -> None:
+        self.runs, self._interrupted = {}, {}
 
     def judge(
-        self, rows: Iterable[Row], time: float, columns: Mapping[str, int], noisy: frozenset[str]
+        self, rows: Iterable[Row], time: float, plant_time: float, columns: Mapping[str, int], noisy: frozenset[str]
     ) -> tuple[list[float], dict[int, Reason]]:
-        """The value for each of `columns`, and what is wrong with any of them."""
-        # Clocks are set back a little now and then; a long way back is another run of a simulated plant.
-        before = self._runs if time > self._time - self._frozen_after else {}
-        runs = {}
+        """The value for each of `columns`, and what is wrong with any of them.
+
+        `time` is the instant's own, and `plant_time` one that goes on when the caller's clock does not.
+        """
         values: list[float] = [math.nan] * len(columns)
         unseen, faults, stale_after = dict(columns), {}, self._stale_after
+        before, runs, repeating = self.runs, {}, []
         for tag, value, quality, source_time in rows:
             column = unseen.pop(tag, None)
             if column is None:
@@ -98,25 +121,42 @@ class Watch:
                     raise InputError(f"The tag '{tag}' appears twice in one instant.")
                 continue
             if value is None:
-                faults[column] = Reason.MISSING if 0 <= quality <= 2 else Reason.BAD_QUALITY
+                faults[column] = Reason.MISSING if 0 <= quality <= _UNCERTAIN else Reason.BAD_QUALITY
                 continue
             values[column] = value
-            if quality == 2:
-                faults[column] = Reason.UNCERTAIN_QUALITY
             if tag in noisy and value == value:
-                run = before.get(tag)
-                runs[tag] = run = (value, run[1], run[2] + 1) if run and run[0] == value else (value, time, 1)
-                if run[2] >= FROZEN_READINGS and time - run[1] >= self._frozen_after:
-                    faults[column] = Reason.FROZEN
-            if source_time is not None and abs(time - source_time) > stale_after:
-                faults[column] = Reason.STALE
-            if not 0 <= quality <= 2:
+                runs[tag] = value, plant_time, 1
+                if (run := before.get(tag)) and run[0] == value:
+                    repeating.append(tag)
+            if not 0 <= quality <= _UNCERTAIN:
                 faults[column] = Reason.BAD_QUALITY
+            elif source_time is not None and abs(time - source_time) > stale_after:
+                faults[column] = Reason.STALE
+            elif quality == _UNCERTAIN:
+                faults[column] = Reason.UNCERTAIN_QUALITY
         for column in unseen.values():
             faults[column] = Reason.MISSING
+        if 2 * len(repeating) < len(runs) and (earlier := self._resumed(runs)):
+            before, repeating = earlier, list(runs)
+        for tag in repeating:
+            value, since, count = before[tag]
+            runs[tag] = value, since, count + 1
+            if count + 1 >= FROZEN_READINGS and plant_time - since >= self._frozen_after:
+                faults[columns[tag]] = min(Reason.FROZEN, faults.get(columns[tag], Reason.FROZEN))
         # A gap in a frozen sensor's readings does not thaw it.
-        self._runs, self._time = (before | runs if faults else runs), time
+        self.runs = before | runs if faults else runs
         return values, faults
+
+    def _resumed(self, runs: Runs) -> Runs | None:
+        """The runs of an earlier instant with exactly these values: another caller's instants came in between."""
+        if len(runs) < _SENSORS_TO_RECOGNISE:
+            return None
+        key = tuple([run[0] for run in runs.values()])
+        earlier = self._interrupted.pop(key, None)
+        self._interrupted[key] = runs
+        if len(self._interrupted) > _INSTANTS_REMEMBERED:
+            del self._interrupted[next(iter(self._interrupted))]
+        return earlier if earlier and earlier.keys() == runs.keys() else None
 
 
 def judge_series(

@@ -15,10 +15,33 @@ from hensoc.numerics.arrays import Floats
 _hints = cache(typing.get_type_hints)
 
 
+def since(version: int) -> dict[str, int]:
+    """The metadata of a field that came with this format. It is not written while it has its default."""
+    return {"since": version}
+
+
+def _fields_in_use(record: Any) -> list[dataclasses.Field[Any]]:
+    def is_default(field: dataclasses.Field[Any]) -> bool:
+        value = getattr(record, field.name)
+        default = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
+        return not isinstance(value, np.ndarray) and value == default
+
+    return [field for field in dataclasses.fields(record) if not ("since" in field.metadata and is_default(field))]
+
+
+def format_needed(value: Any) -> int:
+    """The oldest format that holds all of `value`. A file in it opens in every release that reads that format."""
+    if dataclasses.is_dataclass(value):
+        fields = _fields_in_use(value)
+        return max([1, *(max(x.metadata.get("since", 1), format_needed(getattr(value, x.name))) for x in fields)])
+    items = value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else ()
+    return max(map(format_needed, items), default=1)
+
+
 def to_data(value: Any) -> Any:
     """Plain dicts, lists and numbers."""
     if dataclasses.is_dataclass(value):
-        return {field.name: to_data(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        return {field.name: to_data(getattr(value, field.name)) for field in _fields_in_use(value)}
     if isinstance(value, dict):
         return {key: to_data(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

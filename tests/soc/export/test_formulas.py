@@ -13,7 +13,7 @@ from hensoc.errors import InputError
 from hensoc.soc.export.formulas import formulas
 from hensoc.soc.export.names import identifiers
 from hensoc.soc.export.structured_text import structured_text
-from hensoc.soc.law.instants import Controller
+from hensoc.soc.law.controller import Controller
 from tests.soc.handmade import balance_model, random_instants, random_model
 
 

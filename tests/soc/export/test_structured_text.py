@@ -8,7 +8,7 @@ import pytest
 
 from hensoc.soc.export.names import identifiers
 from hensoc.soc.export.structured_text import structured_text
-from hensoc.soc.law.instants import Controller
+from hensoc.soc.law.controller import Controller
 from hensoc.soc.law.model import Model
 from hensoc.soc.law.readings import Reason, Timing
 from tests.soc.export.controller import FunctionBlock
