@@ -148,7 +148,8 @@ def rows_of(calls: Sequence[Call]) -> list[tuple[Any, ...]]:
         for column, fault in call.faults.items():
             codes[index, column] = fault
     with np.errstate(all="ignore"):
-        values, codes = calls[0].tags.complete(np.array([call.values for call in calls], dtype=float), codes)
+        values, faults = calls[0].tags.complete(np.array([call.values for call in calls], dtype=float), codes)
+    codes = np.zeros_like(codes) if faults is None else faults
     results = [
         [*map(x.setpoints.get, layout.bounds), *map(x.cvs.get, layout.cvs), x.estimated_loss]
         for x in (call.answer for call in calls)
