@@ -21,7 +21,7 @@ SchedulerOption = Annotated[
     str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run an external simulator on this Dask cluster.")
 ]
 AllowScriptsOption = Annotated[
-    bool, typer.Option("--allow-scripts", help="Consent to run a flowsheet that carries scripts.")
+    bool, typer.Option("--allow-scripts", help="Consent to run an FMU, or a flowsheet that carries scripts.")
 ]
 
 FAILURES_FILE = "failed-points.json"

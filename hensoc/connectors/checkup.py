@@ -69,6 +69,10 @@ def _cluster() -> str:
     return f"Dask {version('distributed')} imports; no cluster was contacted"
 
 
+def _fmu() -> str:
+    return f"FMPy {version('fmpy')} imports, for {importlib.import_module('fmpy').platform}; no FMU was run"
+
+
 def _dwsim() -> str:
     from hensoc.connectors.dwsim.installation import find_installation, start_engine
 
@@ -84,6 +88,7 @@ PARTS: dict[str, tuple[Callable[[], str], str, str]] = {
     "real fluids": (_fluids, "fluids", "CoolProp"),
     "TESPy": (_tespy, "tespy", "tespy"),
     "Dask": (_cluster, "cluster", "distributed"),
+    "FMU": (_fmu, "fmu", "fmpy"),
     "DWSIM": (_dwsim, "dwsim", "pythonnet"),
 }
 

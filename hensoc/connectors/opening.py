@@ -28,7 +28,7 @@ class Execution:
     scheduler: str | None = None
     """The address of a Dask scheduler whose workers solve them instead."""
     allow_scripts: bool = False
-    """Consent to run a flowsheet that carries code."""
+    """Consent to run an FMU, or a flowsheet that carries code."""
     journal: Path | None = None
     """A file that stores each point as it arrives. A later run takes stored points from it."""
     tally: Tally = field(default_factory=Tally)

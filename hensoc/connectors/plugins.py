@@ -15,7 +15,7 @@ from typing import Any
 
 from hensoc.case.loading import case_data
 from hensoc.case.schema import Case
-from hensoc.case.simulator_table import BUILTIN, DWSIM
+from hensoc.case.simulator_table import BUILTIN, DWSIM, FMU
 from hensoc.connectors.base import Connector, Description
 from hensoc.connectors.pointwise import explain
 from hensoc.connectors.simulator_settings import simulator_file, simulator_table
@@ -51,9 +51,13 @@ def find_factory(case: Case) -> Callable[..., Connector]:
         from hensoc.connectors.dwsim.connector import DwsimConnector
 
         return DwsimConnector
+    if name == FMU:
+        from hensoc.connectors.fmu.connector import FmuConnector
+
+        return FmuConnector
     reference = _REFERENCE.fullmatch(name) or _REFERENCE.fullmatch(installed_plugins().get(name, ""))
     if reference is None:
-        choices = suggest(name, [BUILTIN, DWSIM, *installed_plugins()])
+        choices = suggest(name, [BUILTIN, DWSIM, FMU, *installed_plugins()])
         raise case.error(place, f"there is no connector '{name}'. {choices} For your own, write module:object.")
     if beside := module_beside(case):
         loaded = sys.modules.get(reference[1].partition(".")[0])
@@ -73,7 +77,7 @@ def build_simulator(case: Case, allow_scripts: bool) -> Connector:
     """The simulator itself, before the case's disturbances, limits and sensors are laid over it."""
     factory, name = find_factory(case), simulator_table(case).connector
     try:
-        connector = factory(case, allow_scripts) if name == DWSIM else factory(case)
+        connector = factory(case) if simulator_table(case).plug_in else factory(case, allow_scripts)
     except InputError:
         raise
     except Exception as error:  # a plug-in may raise anything

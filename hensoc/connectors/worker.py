@@ -2,14 +2,17 @@
 
 import os
 import sys
+import tempfile
 import threading
 
 from pydantic import TypeAdapter, ValidationError
 
 from hensoc.case.loading import case_data
 from hensoc.case.schema import Case
+from hensoc.case.simulator_table import FMU
 from hensoc.connectors.base import Description
 from hensoc.connectors.pointwise import Outcome, Point
+from hensoc.connectors.simulator_settings import SCRATCH_SETTING
 from hensoc.errors import InputError
 from hensoc.processes import START_SECONDS, ChildCrashed, ChildLost, ChildProcess, Header
 
@@ -26,8 +29,10 @@ class Worker:
         folder = None if case.folder is None else str(case.folder)
         self._opening = {"case": case_data(case), "source": case.source, "folder": folder, "scripts": allow_scripts}
         self._timeout = case.simulator.timeout
+        self._unpacks = case.simulator.connector == FMU
         self._description = description
         self._process: ChildProcess | None = None
+        self._scratch: tempfile.TemporaryDirectory[str] | None = None
         self._solved = 0
         self._closed = self._busy = False
         self._guard = threading.Lock()
@@ -49,8 +54,11 @@ class Worker:
             if self._closed:
                 raise InputError("The simulator has been closed.")
             # A plug-in must be found wherever this process would find it.
-            search_path = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
-            self._process = ChildProcess("hensoc.connectors.worker_main", environment=search_path)
+            environment = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+            if self._unpacks:
+                self._scratch = tempfile.TemporaryDirectory(prefix="hensoc-", ignore_cleanup_errors=True)
+                environment[SCRATCH_SETTING] = self._scratch.name
+            self._process = ChildProcess("hensoc.connectors.worker_main", environment=environment)
         self._solved = 0
         try:
             greeting = self._ask(self._opening, max(self._timeout, START_SECONDS))
@@ -102,5 +110,8 @@ class Worker:
     def _retire(self) -> None:
         with self._guard:
             process, self._process = self._process, None
+            scratch, self._scratch = self._scratch, None
         if process is not None:
             process.close(0.0 if self._busy else _CLOSING_SECONDS)
+        if scratch is not None:
+            scratch.cleanup()

@@ -73,23 +73,38 @@ def splitter(tag, inlet, outlets, ratios):
     return unit("Splitter", tag, [inlet], outlets, OperationMode="SplitRatios", SplitRatios=saved)
 
 
-def exchanger(tag, inlets, outlets, mode="CalcBothTemp_UA"):
-    return unit("HeatExchanger", tag, inlets, outlets, CalculationMode=mode, OverallCoefficient=500, Area=10)
+def exchanger(tag, inlets, outlets, mode="CalcBothTemp_UA", **fields):
+    fields = {"CalculationMode": mode, "OverallCoefficient": 500, "Area": 10} | fields
+    return unit("HeatExchanger", tag, inlets, outlets, **fields)
 
 
-def adjust(tag, moved, read, kelvin, most, running="true"):
+def spec(tag, source, target, factor, offset=0):
+    """It sets the target, an (id, code), to a linear function of the source."""
+    links = '<SourceObjectData ID="{}" Property="{}"/><TargetObjectData ID="{}" Property="{}"/>'
+    return unit("Spec", tag, extra=links.format(*source, *target), Expression=f"{factor}*X+{offset}")
+
+
+def adjust(tag, moved, read, kelvin, most, running="true", tolerance=1e-4):
     """It moves a heater's duty to bring a stream to a temperature."""
     links = f'<ManipulatedObjectData ID="{moved}" Property="PROP_HT_3"/>'
     links += f'<ControlledObjectData ID="{read}" Property="PROP_MS_0"/>'
-    return unit("Adjust", tag, extra=links, AdjustValue=kelvin, Tolerance=1e-4, MaxVal=most, SimultaneousAdjust=running)
+    return unit(
+        "Adjust", tag, extra=links, AdjustValue=kelvin, Tolerance=tolerance, MaxVal=most, SimultaneousAdjust=running
+    )
 
 
-def write_flowsheet(path, *blocks, scripts="", compounds="<Compound><Name>Water</Name></Compound>", package="Steam"):
+def write_flowsheet(
+    path, *blocks, scripts="", compounds="<Compound><Name>Water</Name></Compound>", package="Steam", units=()
+):
     """Streams that are only named by a unit are added."""
     blocks = list(blocks)
     tags = [block["tag"] for block in blocks]
     blocks += [stream(tag) for tag in dict.fromkeys(t for b in blocks for t in b["in"] + b["out"] if t not in tags)]
-    shown = {"Splitter": "NodeOut", "Mixer": "NodeIn", "Recycle": "OT_Recycle", "Adjust": "OT_Adjust"}
+    shown = {
+        "Splitter": "NodeOut",
+        "Mixer": "NodeIn",
+    }
+    shown |= {kind: f"OT_{kind}" for kind in ("Recycle", "Adjust", "Spec")}
     objects = graphics = ""
     for number, block in enumerate(blocks):
         tag, ends = block["tag"], {}
@@ -107,6 +122,7 @@ def write_flowsheet(path, *blocks, scripts="", compounds="<Compound><Name>Water<
     packages = _elements(PropertyPackage=_elements(ComponentName=package))
     sections = _elements(SimulationObjects=objects, GraphicObjects=graphics, PropertyPackages=packages)
     sections += _elements(Compounds=compounds, ScriptItems=scripts)
+    sections += _elements(Settings=_elements(SelectedUnitSystem1=_elements(**dict(units))))
     path.write_text(_elements(DWSIM_Simulation_Data=sections), encoding="utf-8")
     return path
 

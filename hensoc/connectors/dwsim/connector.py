@@ -5,21 +5,29 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from hensoc import units
+from hensoc.case.quantities import Name
 from hensoc.case.schema import Case
-from hensoc.case.toml_input import to_number
+from hensoc.case.toml_input import TomlTable, to_number
 from hensoc.connectors.base import Description
-from hensoc.connectors.dwsim.flowsheet import read_flowsheet
+from hensoc.connectors.dwsim.as_built import as_built, departures
+from hensoc.connectors.dwsim.flowsheet import Flowsheet, python_net_fault, read_flowsheet
 from hensoc.connectors.dwsim.installation import dotnet_message
 from hensoc.connectors.dwsim.mapping import Binding, bind_variables, split_groups
 from hensoc.connectors.dwsim.properties import UA, coded_property
 from hensoc.connectors.dwsim.session import Session
 from hensoc.connectors.pointwise import PointConnector, SolveError
-from hensoc.connectors.simulator_settings import simulator_file
+from hensoc.connectors.simulator_settings import handle_span, simulator_file, simulator_options
 from hensoc.errors import InputError, listing, suggest
 from hensoc.flowsheet.variables import Variable
 
 PRECISION = 1e-3
 """DWSIM's exchangers stop iterating when the duty moves by less than this share."""
+_AS_BUILT = ("simulator", "options", "as_built")
+
+
+class DwsimOptions(TomlTable):
+    as_built: tuple[Name, ...] = ()
+    """Exchangers to rate by their saved U and area, and splitters to drive by their saved ratios."""
 
 
 class DwsimConnector(PointConnector):
@@ -30,14 +38,23 @@ class DwsimConnector(PointConnector):
                 f"{flowsheet.path} carries code that would run with your rights: {listing(flowsheet.scripts)}. "
                 "If you trust it, pass --allow-scripts."
             )
+        if flowsheet.python_net_scripts:
+            raise InputError(f"{flowsheet.path}: {python_net_fault(flowsheet)}")
+        switched = simulator_options(case, DwsimOptions).as_built
+        try:
+            flowsheet = as_built(flowsheet, switched)
+        except InputError as error:
+            raise case.error(_AS_BUILT, str(error)) from None
         bindings = bind_variables(case, flowsheet)
         self._session = Session(flowsheet)
+        if any(block.switched for block in flowsheet.blocks):
+            self._require_saved_state(case, flowsheet)
         bindings = [self._confirmed(case, binding) if binding.coded else binding for binding in bindings]
         self._splits = split_groups(bindings)
         # UA is written through U, so any new area must be there first.
         self._inputs = sorted((b for b in bindings if b.role != "output"), key=lambda b: b.quantity.code == UA)
         self._outputs = [binding for binding in bindings if binding.role == "output"]
-        self._tags = list(dict.fromkeys(binding.block.tag for binding in self._outputs))
+        self._results = [(binding.block, binding.quantity.code) for binding in self._outputs]
         variables = {binding.name: self._variable(case, binding) for binding in bindings}
         for group in self._splits:
             variables |= _adding_up(case, group, variables)
@@ -47,13 +64,26 @@ class DwsimConnector(PointConnector):
             case.name, variables, "cost", splits=splits, precision=PRECISION, simulator_hash=self._session.version
         )
 
+    def _require_saved_state(self, case: Case, flowsheet: Flowsheet) -> None:
+        try:
+            self._session.solve([(block, "") for block in flowsheet.blocks if block.switched])
+            faults = list(departures(flowsheet, self._session.read))
+        except SolveError as error:
+            faults = [str(error).rstrip(".")]
+        if faults:
+            raise case.error(
+                _AS_BUILT,
+                f"run as built, the flowsheet does not give its saved state: {'; '.join(faults[:3])}. Solve and save "
+                "it again in DWSIM. If that does not help, take the block off this list or change its mode there.",
+            )
+
     def _confirmed(self, case: Case, binding: Binding) -> Binding:
-        tag, code = binding.block.tag, binding.quantity.code
-        codes = self._session.codes(tag)
+        block, code = binding.block, binding.quantity.code
+        codes = self._session.codes(block)
         if code not in codes:
-            message = f"{tag} has no property code '{code}'. {suggest(code, sorted(codes))}"
+            message = f"{block.tag} has no property code '{code}'. {suggest(code, sorted(codes))}"
             raise case.error(("simulator", "variables", binding.name), message)
-        return replace(binding, quantity=coded_property(code, self._session.unit(tag, code)))
+        return replace(binding, quantity=coded_property(code, self._session.unit(block, code)))
 
     def _variable(self, case: Case, binding: Binding) -> Variable:
         quantity, place = binding.quantity, ("simulator", "variables", binding.name)
@@ -67,18 +97,14 @@ class DwsimConnector(PointConnector):
             raise case.error(place, f"its value {error}." if binding.value is None else f"{error}.") from None
         if not quantity.lower <= value <= quantity.upper:
             raise case.error(place, f"its value, {value:g}, is outside {quantity.lower:g} to {quantity.upper:g}.")
-        limit = case.limits.get(binding.name)
-        if (
-            binding.role == "handle"
-            and math.isinf(quantity.upper)
-            and (limit is None or None in (limit.min, limit.max))
-        ):
-            raise case.error(place, "a handle needs a range: give its min and max under [limits].")
-        span = limit.max - (limit.min or 0.0) if limit and limit.max is not None else None
+        try:
+            span = handle_span(case, binding.name, math.isfinite(quantity.upper)) if binding.role == "handle" else None
+        except InputError as error:
+            raise case.error(place, str(error)) from None
         return Variable(binding.name, quantity.unit, binding.role, quantity.lower, quantity.upper, value, span)
 
     def _read(self, binding: Binding) -> float:
-        return binding.quantity.from_dwsim(self._session.read(binding.block.tag, binding.quantity.code))
+        return binding.quantity.from_dwsim(self._session.read(binding.block, binding.quantity.code))
 
     def fixed_sums(self) -> Sequence[Sequence[str]]:
         return [[binding.name for binding in group] for group in self._splits]
@@ -95,12 +121,12 @@ class DwsimConnector(PointConnector):
         for binding in self._inputs:
             if not binding.is_ratio:
                 self._session.write(
-                    binding.block.tag, binding.quantity.code, binding.quantity.to_dwsim(point[binding.name])
+                    binding.block, binding.quantity.code, binding.quantity.to_dwsim(point[binding.name])
                 )
         for group in self._splits:
-            self._session.write_ratios(group[0].block.tag, [point[binding.name] for binding in group])
+            self._session.write_ratios(group[0].block, [point[binding.name] for binding in group])
         self._read_back(point, "did not accept")
-        self._session.solve(self._tags)
+        self._session.solve(self._results)
         self._read_back(point, "overwrote")
         results = {binding.name: self._read(binding) for binding in self._outputs}
         for binding in self._outputs:

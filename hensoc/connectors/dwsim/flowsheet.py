@@ -4,17 +4,20 @@ import hashlib
 import io
 import json
 import math
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree.ElementTree import Element, ParseError, TreeBuilder
 
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import XMLParser
 
-from hensoc.errors import InputError, suggest
+from hensoc.errors import InputError, listing, suggest
 from hensoc.files import read_bytes, unicode_encoding
 
 MAX_BYTES = 128 * 2**20
@@ -29,12 +32,24 @@ _KINDS = {
     "NodeOut": "splitter",
     "NodeIn": "mixer",
     "OT_Recycle": "recycle",
+    "OT_EnergyRecycle": "energy recycle",
     "OT_Adjust": "adjust",
     "OT_Spec": "spec",
 }
 # Blocks that run code of their own, or load another file or component that can.
 _PROGRAMS = {"CustomUO", "Controller_Python", "PythonController", "ExcelUO", "CapeOpenUO", "FlowsheetUO", "Flowsheet"}
 _PHASE_PREFIXES = {"0": "", "2": "vapour."}
+# The elements that files of DWSIM 3 and before call otherwise. DWSIM renames them as it loads such a file.
+_OLD_NAMES = {"TipoObjeto": "ObjectType", "Nome": "Name", "Tipo": "Type", "SPMProperties": "Properties"}
+_MODE_KEYS = ("SpecType", "CalculationMode", "OperationMode", "CalcMode")
+_LINK = re.compile(r"(Manipulated|Controlled|Referenced|Source|Target)ObjectData(\d?)")
+
+
+class Link(NamedTuple):
+    """The property that a logical block reads or sets."""
+
+    id: str
+    code: str
 
 
 @dataclass(frozen=True)
@@ -45,12 +60,24 @@ class Block:
     of what is attached, in port order.
     """
 
+    id: str
     tag: str
     kind: str
     active: bool
     fields: dict[str, str]
     inlets: tuple[str, ...]
     outlets: tuple[str, ...]
+    inlet_ids: tuple[str, ...]
+    outlet_ids: tuple[str, ...]
+    links: dict[str, Link]
+    """By role: Manipulated, Controlled, Referenced, Source, Target, Target2 and so on."""
+    switched: bool = False
+    """Whether hensoc runs it in another mode than the saved one."""
+
+    @property
+    def mode_key(self) -> str:
+        """The field that decides which of its properties are inputs."""
+        return next((key for key in _MODE_KEYS if key in self.fields), "")
 
     def number(self, field: str) -> float | None:
         """A saved number, or None when it is missing or not finite."""
@@ -83,6 +110,30 @@ class Flowsheet:
     compounds: tuple[str, ...]
     property_packages: tuple[str, ...]
     scripts: tuple[str, ...]
+    python_net_scripts: tuple[str, ...]
+    """Those that DWSIM runs in a Python of its own, and not in IronPython."""
+    spreadsheet_writes: bool
+    display_units: dict[str, str]
+
+    @cached_property
+    def _by_id(self) -> dict[str, Block]:
+        return {block.id: block for block in self.blocks}
+
+    def by_id(self, block_id: str) -> Block:
+        return self._by_id[block_id]
+
+    @cached_property
+    def logical_blocks(self) -> list[Block]:
+        return [block for block in self.blocks if block.active and block.links]
+
+    @cached_property
+    def lagging_blocks(self) -> list[Block]:
+        """Those that DWSIM does not iterate: each hands its value on once a solve."""
+        return [*self.of_kind("energy recycle"), *(block for block in self.logical_blocks if "Target" in block.links)]
+
+    @property
+    def lags(self) -> bool:
+        return self.spreadsheet_writes or bool(self.lagging_blocks)
 
     def block(self, tag: str) -> Block:
         found = [block for block in self.blocks if block.tag == tag]
@@ -119,6 +170,17 @@ def read_flowsheet(path: Path) -> Flowsheet:
         compounds=tuple(_text(compound, "Name") for compound in root.findall("Compounds/Compound")),
         property_packages=tuple(_text(package, "ComponentName") or _class_name(package) for package in packages),
         scripts=tuple(dict.fromkeys(_scripts(root))),
+        python_net_scripts=tuple(_python_net_scripts(root)),
+        spreadsheet_writes=any("SETPROPVAL" in (sheets.text or "").upper() for sheets in root.iter("RGFData")),
+        display_units={unit.tag: (unit.text or "").strip() for unit in root.findall("Settings/SelectedUnitSystem1/*")},
+    )
+
+
+def python_net_fault(flowsheet: Flowsheet) -> str:
+    """DWSIM would start a second Python inside hensoc's, which pythonnet refuses."""
+    return (
+        f"Python.NET cannot run under hensoc, and these use it: {listing(flowsheet.python_net_scripts)}. "
+        "Choose IronPython for them in DWSIM."
     )
 
 
@@ -161,11 +223,11 @@ class _BoundedBuilder(TreeBuilder):
             raise InputError(
                 f"{self._path}: the XML is over the limit of {MAX_ELEMENTS:,} elements or {MAX_DEPTH} levels."
             )
-        return super().start(tag, attrs)
+        return super().start(_OLD_NAMES.get(tag, tag), attrs)
 
     def end(self, tag: str, /) -> Element:
         self._depth -= 1
-        return super().end(tag)
+        return super().end(_OLD_NAMES.get(tag, tag))
 
 
 def _parse(content: bytes, path: Path) -> Element:
@@ -184,7 +246,8 @@ def _parse(content: bytes, path: Path) -> Element:
 
 
 def _text(element: Element, child: str) -> str:
-    return (element.findtext(child) or "").strip()
+    """An old file has some elements twice once they are renamed, and only one of them filled."""
+    return next(filter(None, ((found.text or "").strip() for found in element.findall(child))), "")
 
 
 def _class_name(element: Element) -> str:
@@ -199,24 +262,34 @@ def _blocks(root: Element) -> Iterator[Block]:
 
     def attached(graphic: Element, ports: str, attribute: str) -> tuple[str, ...]:
         ends = (port.get(attribute, "") for port in graphic.findall(f"{ports}/Connector"))
-        return tuple(tags[end] for end in ends if end in tags)
+        return tuple(end for end in ends if end in tags)
 
     for name, tag in tags.items():
         graphic, item = graphics[name], objects[name]
-        fields = _fields(item, tags)
+        fields = _fields(item)
         if not adjusting:
             fields.pop("SimultaneousAdjust", None)
+        inlets = attached(graphic, "InputConnectors", "AttachedFromObjID")
+        outlets = attached(graphic, "OutputConnectors", "AttachedToObjID")
         yield Block(
+            id=name,
             tag=tag,
             kind=_KINDS.get(_text(graphic, "ObjectType"), _class_name(item).lower()),
             active=_text(graphic, "Active") != "false",
             fields=fields,
-            inlets=attached(graphic, "InputConnectors", "AttachedFromObjID"),
-            outlets=attached(graphic, "OutputConnectors", "AttachedToObjID"),
+            inlets=tuple(tags[end] for end in inlets),
+            outlets=tuple(tags[end] for end in outlets),
+            inlet_ids=inlets,
+            outlet_ids=outlets,
+            links={
+                role[1] + role[2]: Link(child.attrib["ID"], child.get("Property", ""))
+                for child in item
+                if (role := _LINK.fullmatch(child.tag)) and child.get("ID") in tags
+            },
         )
 
 
-def _fields(item: Element, tags: dict[str, str]) -> dict[str, str]:
+def _fields(item: Element) -> dict[str, str]:
     fields = {child.tag: (child.text or "").strip() for child in item if len(child) == 0}
     for phase in item.findall("Phases/Phase"):
         prefix = _PHASE_PREFIXES.get(_text(phase, "ID"))
@@ -224,11 +297,6 @@ def _fields(item: Element, tags: dict[str, str]) -> dict[str, str]:
             fields |= {prefix + value.tag: (value.text or "").strip() for value in phase.findall("Properties/*")}
     for number, ratio in enumerate(item.findall("SplitRatios/SplitRatio"), start=1):
         fields[f"SR{number}"] = (ratio.text or "").strip()
-    for role in ("Manipulated", "Controlled", "Referenced", "Target"):
-        link = item.find(f"{role}ObjectData")
-        if link is not None and link.get("ID") in tags:
-            fields[f"{role}.tag"] = tags[link.attrib["ID"]]
-            fields[f"{role}.code"] = link.get("Property", "")
     return fields
 
 
@@ -247,11 +315,25 @@ def _scripts(root: Element) -> Iterator[str]:
         yield "a spreadsheet script"
 
 
+def _python_net_scripts(root: Element) -> Iterator[str]:
+    for script in root.findall("ScriptItems/*"):
+        if _text(script, "PythonInterpreter") == "Python_NET" and _text(script, "Linked") == "true":
+            yield f"script '{_text(script, 'Title') or 'untitled'}'"
+    names = {
+        _text(item, "Name")
+        for item in root.findall("SimulationObjects/*")
+        if _text(item, "ExecutionEngine") == "PythonNET"
+    }
+    for graphic in root.findall("GraphicObjects/GraphicObject"):
+        if _text(graphic, "Name") in names and _text(graphic, "Active") != "false":
+            yield f"block '{_text(graphic, 'Tag')}'"
+
+
 def _has_script(element: Element) -> bool:
     return any(
         (inner.text or "").strip() not in ("", "{}", "null")
         for inner in element.iter()
-        if inner.tag.startswith(("ScriptText", "PythonScript", "PropertyOverrides"))
+        if inner.tag.startswith(("ScriptText", "ScriptExt_ScriptText", "PythonScript", "PropertyOverrides"))
     )
 
 

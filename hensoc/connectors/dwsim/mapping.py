@@ -8,7 +8,7 @@ from hensoc.case.schema import Case
 from hensoc.case.simulator_table import MappedVariable
 from hensoc.connectors.dwsim.flowsheet import Block, Flowsheet
 from hensoc.connectors.dwsim.properties import UA, Property, properties_of, why_computed
-from hensoc.connectors.simulator_settings import simulator_table
+from hensoc.connectors.simulator_settings import simulator_table, varied_inputs
 from hensoc.errors import InputError, suggest
 from hensoc.flowsheet.variables import Role
 
@@ -35,9 +35,7 @@ def bind_variables(case: Case, flowsheet: Flowsheet) -> list[Binding]:
     table = simulator_table(case)
     if not table.variables:
         raise case.error(("simulator", "variables"), "no variable is mapped. `hensoc import` writes this table.")
-    if table.options:
-        raise case.error(("simulator", "options"), "the DWSIM connector has no options.")
-    set_by_case = {*case.disturbances, *(name for period in case.periods.values() for name in period.set)}
+    set_by_case = varied_inputs(case)
     bindings = []
     for name, entry in table.variables.items():
         try:
@@ -77,6 +75,8 @@ def split_groups(bindings: list[Binding]) -> list[list[Binding]]:
 
 def _bind(flowsheet: Flowsheet, name: str, entry: MappedVariable, set_by_case: bool) -> Binding:
     tag, wanted = entry.address(name)
+    if entry.unit is not None:
+        raise InputError("unit is for an FMU. DWSIM's variables have hensoc's units, and a number may carry its own.")
     if not tag:
         raise InputError("give tag and property, or call the variable TAG.property.")
     block = flowsheet.block(tag)

@@ -1,6 +1,7 @@
 """Plain names for DWSIM's property codes, their units and ranges, and when each is an input."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from hensoc import units
@@ -9,6 +10,8 @@ from hensoc.connectors.dwsim.flowsheet import Block, Flowsheet
 
 UA = "U*A"
 """DWSIM has no code for UA. It is read as U times the area, and written through U."""
+BY_UA, BY_RATIOS = "CalcBothTemp_UA", "SplitRatios"
+"""The modes in which an exchanger is rated by U and area, and a splitter is driven by its ratios."""
 
 # DWSIM's unit text: hensoc's unit, and the factor and offset that lead to it.
 _CONVERSIONS = {
@@ -74,7 +77,7 @@ def _heater(prefix: str, duty_modes: tuple[str, ...]) -> dict[str, Property]:
 _BY_TEMPERATURE = ("Temperature_and_Pressure", "Temperature_and_VaporFraction")
 _BY_VAPOUR = ("Pressure_and_VaporFraction", "Temperature_and_VaporFraction")
 _BY_PRESSURE = ("Temperature_and_Pressure", "Pressure_and_Enthalpy", "Pressure_and_Entropy", _BY_VAPOUR[0])
-_RATING = ("CalcBothTemp_UA",)
+_RATING = (BY_UA,)
 
 PROPERTIES = {
     "stream": _named(
@@ -94,7 +97,7 @@ PROPERTIES = {
         ("hot_out", "PROP_HX_4", "HotSideOutletTemperature", ("CalcTempColdOut",)),
         ("lmtd", "PROP_HX_19", "LMTD", ()),
     ),
-    "splitter": _named(*((f"ratio_{n}", f"SR{n}", f"SR{n}", ("SplitRatios",)) for n in (1, 2, 3))),
+    "splitter": _named(*((f"ratio_{n}", f"SR{n}", f"SR{n}", (BY_RATIOS,)) for n in (1, 2, 3))),
     "heater": _heater("PROP_HT", ("HeatAdded", "HeatAddedRemoved")),
     "cooler": _heater("PROP_CL", ("HeatRemoved",)),
     "energy stream": _named(("duty", "PROP_ES_0", "EnergyFlow", None)),
@@ -104,15 +107,18 @@ PROPERTIES = {
 def properties_of(block: Block) -> dict[str, Property]:
     """The plain names that a block has."""
     named = PROPERTIES.get(block.kind, {})
-    if mode_of(block) == "HeatAddedRemoved" and "duty" in named:
+    if block.kind == "exchanger" and mode_of(block) == "CalcArea":
+        given = "cold_out" if block.fields.get("DefinedTemperature") == "Cold_Fluid" else "hot_out"
+        return named | {given: replace(named[given], modes=None)}
+    # Heaters are often used to cool, and coolers to heat.
+    if "duty" in named and (mode_of(block) == "HeatAddedRemoved" or (block.number(named["duty"].field) or 0.0) < 0):
         return named | {"duty": replace(named["duty"], lower=-math.inf)}
     return dict(list(named.items())[: len(block.outlets)]) if block.kind == "splitter" else named
 
 
 def mode_of(block: Block) -> str:
     """The setting that decides which of a block's properties are inputs."""
-    keys = ("SpecType", "CalculationMode", "OperationMode", "CalcMode")
-    return next((block.fields[key] for key in keys if key in block.fields), "")
+    return block.fields.get(block.mode_key, "")
 
 
 def saved_value(block: Block, quantity: Property) -> float | None:
@@ -131,17 +137,23 @@ def why_computed(flowsheet: Flowsheet, block: Block, quantity: Property) -> str:
     if block.kind in ("stream", "energy stream") and not block.is_feed:
         return f"it comes from {block.inlets[0]}, and only a feed can be set"
     if block.kind == "energy stream":
-        if not any(mode_of(flowsheet.block(tag)) == "EnergyStream" for tag in block.outlets):
+        if not any(mode_of(flowsheet.by_id(end)) == "EnergyStream" for end in block.outlet_ids):
             return "the unit that it feeds computes it"
     elif block.kind == "splitter" and len(block.outlets) < 2:
         return "the splitter has one outlet"
     elif quantity.modes is not None and mode_of(block) not in quantity.modes:
         return f"{block.tag} computes it in its mode, {mode_of(block)}"
     codes = {"PROP_HX_0", "PROP_HX_1"} if quantity.code == UA else {quantity.code}
-    for logic in flowsheet.of_kind("adjust", "spec"):
-        role = "Manipulated" if logic.adjusts_while_solving else "Target"
-        if logic.fields.get(f"{role}.tag") == block.tag and (
-            logic.fields[f"{role}.code"] in codes or block.kind == "splitter"
-        ):
+    for logic, code in setters_of(flowsheet, block):
+        if code in codes or block.kind == "splitter":
             return f"the {logic.kind} block {logic.tag} sets it"
     return ""
+
+
+def setters_of(flowsheet: Flowsheet, block: Block) -> Iterator[tuple[Block, str]]:
+    """Each logical block that writes to this one during a solve, and the code that it writes."""
+    for logic in flowsheet.logical_blocks:
+        for role, link in logic.links.items():
+            writes = role.startswith("Target") or (role == "Manipulated" and logic.adjusts_while_solving)
+            if writes and link.id == block.id:
+                yield logic, link.code

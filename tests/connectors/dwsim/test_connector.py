@@ -1,5 +1,8 @@
 """The connector through pythonnet and Mono, against the double and its traps."""
 
+import shutil
+import zipfile
+
 import numpy as np
 import pytest
 
@@ -7,12 +10,23 @@ from hensoc.case.loading import load_case
 from hensoc.connectors.contract import check_contract
 from hensoc.connectors.opening import Execution, open_connector
 from hensoc.errors import InputError
-from tests.connectors.flowsheets import adjust, case_for, exchanger, splitter, stream, unit, write_flowsheet
+from tests.connectors.flowsheets import (
+    DATA,
+    adjust,
+    case_for,
+    exchanger,
+    spec,
+    splitter,
+    stored_points,
+    stream,
+    unit,
+    write_flowsheet,
+)
 
 pytestmark = pytest.mark.usefixtures("double")
 
 # Steam tables at 2 MPa (IAPWS-95), kJ/kg.
-H_300K, H_320K, H_350K = 114.40, 197.88, 323.35
+H_300K, H_320K, H_350K, H_400K = 114.40, 197.88, 323.35, 534.20
 
 
 def loads(flowsheet):
@@ -150,3 +164,101 @@ def test_what_only_dwsim_can_tell_is_refused_on_opening(tmp_path, variable, pack
     sheet = write_flowsheet(tmp_path / "one.dwxml", exchanger("E", ["A", "H"], ["A2", "H2"]), package=package)
     with pytest.raises(InputError, match=message):
         open_connector(case_for(sheet, {variable: {}}, maximize=variable))
+
+
+def imported(cli, tmp_path, flowsheet, *flags):
+    """The starter case for a flowsheet, and what `import` remarks."""
+    copy = flowsheet if flowsheet.is_relative_to(tmp_path) else shutil.copy(flowsheet, tmp_path)
+    case = tmp_path / f"{flowsheet.stem}{len(flags)}.toml"
+    return case, " ".join(cli("import", copy, "--out", case, *flags, "--json").json["notes"])
+
+
+def test_an_energy_recycle_carries_nothing_over_from_the_point_before(cli, tmp_path):
+    case, notes = imported(cli, tmp_path, DATA / "energy-recycle.dwxml")
+    with open_connector(load_case(case)) as connector:
+        batch = connector.evaluate({"HOT.mass_flow": [4, 1, 2]})
+    assert batch.values["HEAT.duty"] == pytest.approx(np.array([4, 1, 2]) * (H_400K - H_320K), rel=2e-3)
+    assert "two solves or more: EREC" in notes
+
+
+def test_spec_blocks_are_solved_until_they_stand_still_or_fail_the_point(tmp_path):
+    sheet = write_flowsheet(
+        tmp_path / "specs.dwxml",
+        *(stream(tag, 300, 1) for tag in "ABC"),
+        unit("Heater", "HT", ["C"], ["P"], CalcMode="HeatAdded", DeltaQ=10),
+        # In this order a change of A takes two solves to reach C, and the first of them moves no result.
+        spec("S2", ("B", "PROP_MS_2"), ("C", "PROP_MS_2"), 3),
+        spec("S1", ("A", "PROP_MS_2"), ("B", "PROP_MS_2"), 2),
+        # This one feeds back, with a gain of about 10 / (4.18 × C's flow).
+        spec("S3", ("P", "PROP_MS_0"), ("HT", "PROP_HT_3"), -10, 3200),
+    )
+    case = case_for(
+        sheet, {name: {} for name in ("A.mass_flow", "P.mass_flow", "P.temperature")}, maximize="P.mass_flow"
+    )
+    with open_connector(case) as connector:
+        batch = connector.evaluate({"A.mass_flow": [1, 0.398, 2]})
+    flows = np.array([6, 12])
+    assert batch.values["P.mass_flow"][[0, 2]] == pytest.approx(flows)
+    rises = 200 / (10 + flows * (H_320K - H_300K) / 20)
+    assert batch.values["P.temperature"][[0, 2]] - 26.85 == pytest.approx(rises, rel=2e-3)
+    assert list(batch.errors) == [1] and "still moved" in batch.errors[1]
+
+
+def test_a_heater_that_cools_is_not_paid_for_it(cli, tmp_path):
+    case, notes = imported(cli, tmp_path, DATA / "heater-that-cools.dwxml")
+    assert cli("optimize", case, "--json").json["values"]["SPLIT.ratio_1"] == pytest.approx(0.553, abs=0.01)
+    assert "negative: TRIM" in notes
+
+
+def test_an_adjust_blocks_tolerance_is_in_display_units(tmp_path):
+    heater = unit("Heater", "HT", ["F"], ["P"], CalcMode="HeatAdded", DeltaQ=10)
+    block = adjust("ADJ", "HT", "P", 330, most=H_320K - H_300K, tolerance=2)
+    sheet = write_flowsheet(tmp_path / "a.dwxml", stream("F", 300, 1), heater, block, units={"temperature": "F"})
+    with open_connector(case_for(sheet, {"F.temperature": {}, "HT.duty": {}}, minimize="HT.duty")) as connector:
+        # It stops 0.8 K and 1.5 K short, and 2 °F are 1.11 K.
+        assert list(connector.evaluate({"F.temperature": np.array([309.2, 308.5]) - 273.15}).errors) == [1]
+
+
+def as_designed(folder, area=25):
+    """The flowsheet that DWSIM saved, as if its exchangers had fixed their outlets and its splitter a flow."""
+    with zipfile.ZipFile(DATA / "two-branch-hen.dwxmz") as archive:
+        text = archive.read(archive.namelist()[0]).decode("utf-8-sig")
+    for pattern, new in (
+        (">CalcBothTemp_UA</CalculationMode>", ">CalcTempHotOut</CalculationMode>"),
+        (">CalcBothTemp_UA</CalculationMode>", ">CalcArea</CalculationMode>"),
+        (">SplitRatios</OperationMode>", ">StreamMassFlowSpec</OperationMode>"),
+        ("<StreamFlowSpec>0<", "<StreamFlowSpec>5.5<"),
+        ("<SplitRatio>0.55<", "<SplitRatio>1<"),
+        ("<Area>25<", f"<Area>{area}<"),
+    ):
+        assert pattern in text
+        text = text.replace(pattern, new, 1)
+    (folder / "designed.dwxml").write_text(text, encoding="utf-8")
+    return folder / "designed.dwxml"
+
+
+def test_a_flowsheet_drawn_for_design_runs_as_built_and_gives_what_dwsim_gave(cli, tmp_path):
+    sheet = as_designed(tmp_path)
+    saved = sheet.read_bytes()
+    case, notes = imported(cli, tmp_path, sheet)
+    assert "--as-built to run these by their saved U and area, or ratios: SPLIT, E1, E2" in notes
+    with open_connector(load_case(case)) as connector:
+        fixed = connector.evaluate({"FEED.mass_flow": 12, "E2.cold_out": 70}).values
+    assert (fixed["E1.duty"][0], fixed["B_OUT.temperature"][0]) == pytest.approx((981.77, 70), rel=1e-3)
+
+    inputs, stored = stored_points()
+    names = {"S.A": "SPLIT.ratio_1", "feed.supply": "FEED.temperature", "feed.mass_flow": "FEED.mass_flow"}
+    with open_connector(load_case(imported(cli, tmp_path, sheet, "--as-built")[0])) as connector:
+        assert connector.description.variables["SPLIT.ratio_1"].value == pytest.approx(0.55)
+        # A failed point must not bring the saved modes back.
+        assert connector.evaluate({"SPLIT.ratio_1": 0}).errors
+        values = connector.evaluate({names[name]: column for name, column in inputs.items()}).values
+    for name in ("E1.duty", "E2.duty"):
+        assert values[name] == pytest.approx(stored[name], rel=3e-3)
+    assert sheet.read_bytes() == saved
+
+
+def test_as_built_is_refused_where_the_saved_state_does_not_come_back(cli, tmp_path):
+    case = imported(cli, tmp_path, as_designed(tmp_path, area=28), "--as-built")[0]
+    with pytest.raises(InputError, match=r"as_built: .*E1 has a duty of 10\d\d.* kW, and was saved with 981\.7"):
+        open_connector(load_case(case))

@@ -1,4 +1,4 @@
-"""The reader, the mapping and the search for an installation. None of them needs DWSIM."""
+"""The reader, the mapping and the starter case. None of them needs DWSIM."""
 
 import io
 import random
@@ -6,11 +6,13 @@ import zipfile
 
 import pytest
 
-from hensoc.connectors.dwsim import flowsheet, installation
+from hensoc.connectors.dwsim import flowsheet
 from hensoc.connectors.dwsim.flowsheet import read_flowsheet
 from hensoc.connectors.dwsim.mapping import bind_variables
+from hensoc.connectors.dwsim.starter import draft_case
+from hensoc.connectors.plugins import build_simulator
 from hensoc.errors import InputError
-from tests.connectors.flowsheets import DATA, adjust, case_for, exchanger, splitter, stream, unit, write_flowsheet
+from tests.connectors.flowsheets import DATA, adjust, case_for, exchanger, spec, splitter, stream, unit, write_flowsheet
 
 SAVED = DATA / "two-branch-hen.dwxmz"
 with zipfile.ZipFile(SAVED) as saved:
@@ -133,21 +135,49 @@ def test_a_mapping_that_dwsim_would_ignore_is_refused_before_it_starts(tmp_path,
         bind_variables(case_for(path, variables), read_flowsheet(path))
 
 
-def test_an_installation_is_found_or_the_setting_is_named(tmp_path, monkeypatch):
-    monkeypatch.delenv("HENSOC_DWSIM_RUNTIME", raising=False)
-    monkeypatch.setenv("HENSOC_DWSIM", str(tmp_path))
-    with pytest.raises(InputError, match=r"holds no DWSIM\.Automation\.dll"):
-        installation.find_installation()
-    monkeypatch.delenv("HENSOC_DWSIM")
-    monkeypatch.setenv("LOCALAPPDATA", str(tmp_path))
-    (folder := tmp_path / "DWSIM").mkdir()
-    (folder / "DWSIM.Automation.dll").touch()
-    assert installation.find_installation() == installation.Installation(folder, "mono")
-    (folder / "DWSIM.UI.Desktop.runtimeconfig.json").touch()
-    assert installation.find_installation().runtime == "coreclr"
-    monkeypatch.setenv("HENSOC_DWSIM_RUNTIME", "netfix")
-    with pytest.raises(InputError, match="Did you mean 'netfx'"):
-        installation.find_installation()
-    monkeypatch.setattr(installation, "_usual_folders", list)
-    with pytest.raises(InputError, match="set the environment variable HENSOC_DWSIM"):
-        installation.find_installation()
+def notes_on(path, as_built=False):
+    return " ".join(draft_case(path, path.name, as_built).notes)
+
+
+def test_a_repeated_tag_is_left_out_with_a_remark():
+    draft = draft_case(DATA / "repeated-tag.dwxml", "a.dwxml")
+    assert "P1.temperature" in draft.variables and not any(name.startswith("HEAT") for name in draft.variables)
+    assert "repeated or no usable name: 'HEAT'" in " ".join(draft.notes)
+
+
+def test_a_file_of_version_3_reads_as_its_successor_does(tmp_path):
+    assert draft_case(DATA / "version-3.dwxml", "a.dwxml").variables["F.temperature"].value == 26.85
+    old = XML.replace("ObjectType>", "TipoObjeto>").replace("Properties>", "SPMProperties>")
+    (tmp_path / "a.dwxml").write_text(old.replace("Name>", "Nome>"), encoding="utf-8")
+    assert draft_case(tmp_path / "a.dwxml", "a").variables == draft_case(SAVED, "a").variables
+
+
+def test_a_shell_and_tube_rating_responds_as_built():
+    assert "built" not in notes_on(DATA / "shell-and-tube.dwxml")
+
+
+def test_what_cannot_be_run_as_built_is_named_with_the_reason(tmp_path):
+    path = write_flowsheet(
+        tmp_path / "a.dwxml",
+        exchanger("E", ["A", "H"], ["A2", "H2"], "CalcTempHotOut", Q=100),
+        exchanger("crossed", ["A2", "G"], ["A3", "G2"], "CalcTempColdOut", Q=100, OverallCoefficient=-70),
+        exchanger("held", ["A3", "K"], ["A4", "K2"], "CalcTempHotOut", Q=100),
+        spec("SP", ("K", "PROP_MS_0"), ("held", "PROP_HX_3"), 1, -10),
+    )
+    draft = draft_case(path, path.name, True)
+    assert 'as_built = ["E"]' in draft.text and draft.variables["E.ua"].role == "parameter"
+    for reason in ("crossed cannot be run as built: its saved U", "held cannot be run as built: the spec block SP"):
+        assert reason in " ".join(draft.notes)
+
+
+def test_a_negative_duty_can_be_set_where_it_was_saved(tmp_path):
+    heater = unit("Heater", "HT", ["F"], ["P"], CalcMode="HeatAdded", DeltaQ=-50)
+    path = write_flowsheet(tmp_path / "a.dwxml", heater)
+    assert bind_variables(case_for(path, {"HT.duty": {}}), read_flowsheet(path))[0].quantity.lower < -50
+
+
+def test_python_net_is_refused_by_name(tmp_path):
+    path = write_flowsheet(tmp_path / "a.dwxml", unit("CustomUO", "U", ["F"], ["P"], ExecutionEngine="PythonNET"))
+    assert "these use it: block 'U'" in notes_on(path)
+    with pytest.raises(InputError, match="Choose IronPython"):
+        build_simulator(case_for(path, {"F.temperature": {}}), allow_scripts=True)

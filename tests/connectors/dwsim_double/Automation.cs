@@ -102,6 +102,8 @@ namespace DWSIM.Automation
             Converge(errors);
             foreach (var adjust in blocks.OfType<Adjust>().Where(a => a.Text("SimultaneousAdjust") == "true"))
                 adjust.Run(SimulationObjects, () => { if (errors.Count == 0) Converge(errors); });
+            foreach (var recycle in blocks.OfType<EnergyRecycle>()) recycle.HandOn();
+            foreach (var spec in blocks.OfType<Spec>()) spec.HandOn(SimulationObjects);
             foreach (var exchanger in blocks.OfType<HeatExchanger>())
             {
                 if (Fault("nan")) exchanger.Values["PROP_HX_2"] = double.NaN;
@@ -133,7 +135,7 @@ namespace DWSIM.Automation
         {
             foreach (var block in blocks) block.Calculated = false;
             var waiting = new List<Block>(blocks);
-            Func<Block, bool> ready = block => block.In.All(inlet => inlet.Calculated || inlet is Recycle);
+            Func<Block, bool> ready = block => block.In.All(inlet => inlet.Calculated || inlet is Recycle || inlet is EnergyRecycle);
             for (Block next; (next = waiting.FirstOrDefault(ready)) != null; waiting.Remove(next))
             {
                 if (next is Mixer && Fault("partial")) continue;

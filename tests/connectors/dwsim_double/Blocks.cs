@@ -66,6 +66,7 @@ namespace DWSIM.Automation
         internal string Text(string name) => (string)Saved.Element(name);
         internal static double Number(XElement saved) => saved == null ? 0 : double.Parse(saved.Value, CultureInfo.InvariantCulture);
         internal void Define(string code, string unit, XElement saved) { Values[code] = Number(saved); units[code] = unit; }
+        internal T Mode<T>(string name) => (T)Enum.Parse(typeof(T), Text(name));
         internal MaterialStream Inlet(int port) => (MaterialStream)In[port];
         internal MaterialStream Outlet(int port) => (MaterialStream)Out[port];
     }
@@ -108,12 +109,25 @@ namespace DWSIM.Automation
         internal void Fill(double flow, double enthalpy) { Values["PROP_MS_2"] = flow; Values["PROP_MS_7"] = enthalpy; }
     }
 
+    public class EnergyStream : Block
+    {
+        internal double Duty { get => Values["PROP_ES_0"]; set => Values["PROP_ES_0"] = value; }
+        internal override void Load() => Define("PROP_ES_0", "kW", Saved.Element("EnergyFlow"));
+    }
+
     public class Splitter : Block
     {
+        public enum OpMode { SplitRatios, StreamMassFlowSpec, StreamMoleFlowSpec }
+        public OpMode OperationMode { get; set; }
         public ArrayList Ratios { get; } = new ArrayList();
         double Ratio(int outlet) => (double)Ratios[outlet];
 
-        internal override void Load() { foreach (var ratio in Saved.Element("SplitRatios").Elements()) Ratios.Add(Number(ratio)); }
+        internal override void Load()
+        {
+            OperationMode = Mode<OpMode>("OperationMode");
+            foreach (var ratio in Saved.Element("SplitRatios").Elements()) Ratios.Add(Number(ratio));
+        }
+
         public override string[] GetProperties(PropertyType proptype) => Out.Select((_, i) => "SR" + (i + 1)).ToArray();
         public override object GetPropertyValue(string prop, IUnitsOfMeasure su = null) =>
             prop.StartsWith("SR") ? Ratio(prop[2] - '1') : 0.0;
@@ -128,8 +142,16 @@ namespace DWSIM.Automation
             return true;
         }
 
+        // Trap: in a mode that fixes a flow, the ratios are neither used nor kept up to date.
         internal override void Calculate()
         {
+            if (OperationMode != OpMode.SplitRatios)
+            {
+                double first = Number(Saved.Element("StreamFlowSpec")) * (OperationMode == OpMode.StreamMoleFlowSpec ? 0.01801528 : 1);
+                Outlet(0).Fill(first, Inlet(0).H);
+                Outlet(1).Fill(Inlet(0).Flow - first, Inlet(0).H);
+                return;
+            }
             Ratios[Out.Count - 1] = 1 - Enumerable.Range(0, Out.Count - 1).Sum(i => Ratio(i));
             for (int i = 0; i < Out.Count; i++) Outlet(i).Fill(Inlet(0).Flow * Ratio(i), Inlet(0).H);
         }
@@ -145,10 +167,15 @@ namespace DWSIM.Automation
         }
     }
 
+    public enum HeatExchangerCalcMode { CalcTempHotOut, CalcTempColdOut, CalcBothTemp, CalcBothTemp_UA, CalcArea, ShellandTube_Rating }
+
     public class HeatExchanger : Block
     {
+        public HeatExchangerCalcMode CalculationMode { get; set; }
+
         internal override void Load()
         {
+            CalculationMode = Mode<HeatExchangerCalcMode>("CalculationMode");
             Define("PROP_HX_0", "W/[m2.K]", Saved.Element("OverallCoefficient"));
             Define("PROP_HX_1", "m2", Saved.Element("Area"));
             Define("PROP_HX_2", "kW", Saved.Element("Q"));
@@ -162,11 +189,30 @@ namespace DWSIM.Automation
         public override object GetPropertyValue(string prop, IUnitsOfMeasure su = null) =>
             prop == "PROP_HX_31" ? 0.0 : base.GetPropertyValue(prop, su);
 
-        // Traps: temperature decides which side is hot, a negative flow or area solves, and iteration stops at 0.1 %.
+        // Traps: temperature decides which side is hot, and the mode decides what is overwritten.
         internal override void Calculate()
         {
             int h = Inlet(0).T > Inlet(1).T ? 0 : 1;
             MaterialStream hot = Inlet(h), cold = Inlet(1 - h);
+            bool sized = CalculationMode == HeatExchangerCalcMode.CalcArea;
+            bool rated = CalculationMode == HeatExchangerCalcMode.CalcBothTemp_UA || CalculationMode == HeatExchangerCalcMode.ShellandTube_Rating;
+            bool coldGiven = sized ? Text("DefinedTemperature") == "Cold_Fluid" : CalculationMode == HeatExchangerCalcMode.CalcTempHotOut;
+            double duty = rated ? Rate(hot, cold)
+                : CalculationMode == HeatExchangerCalcMode.CalcBothTemp ? Values["PROP_HX_2"]
+                : coldGiven ? cold.Flow * (Water.Enthalpy(Values["PROP_HX_3"]) - cold.H)
+                : hot.Flow * (hot.H - Water.Enthalpy(Values["PROP_HX_4"]));
+            Outlet(h).Fill(hot.Flow, hot.H - duty / hot.Flow);
+            Outlet(1 - h).Fill(cold.Flow, cold.H + duty / cold.Flow);
+            Values["PROP_HX_2"] = duty;
+            double warmEnd = hot.T - (Values["PROP_HX_3"] = Water.Temperature(Outlet(1 - h).H));
+            double coolEnd = (Values["PROP_HX_4"] = Water.Temperature(Outlet(h).H)) - cold.T;
+            double lmtd = Values["PROP_HX_19"] = (warmEnd - coolEnd) / Math.Log(warmEnd / coolEnd);
+            if (!rated) Values[sized ? "PROP_HX_1" : "PROP_HX_0"] = 1000 * duty / lmtd / Values[sized ? "PROP_HX_0" : "PROP_HX_1"];
+        }
+
+        // Traps: a negative flow or area solves, and iteration stops at 0.1 %.
+        double Rate(MaterialStream hot, MaterialStream cold)
+        {
             double ua = Values["PROP_HX_0"] * Values["PROP_HX_1"] / 1000, duty = 0, before, hotOut = hot.T, coldOut = cold.T;
             do
             {
@@ -178,12 +224,7 @@ namespace DWSIM.Automation
                 hotOut = Water.Temperature(hot.H - duty / hot.Flow);
                 coldOut = Water.Temperature(cold.H + duty / cold.Flow);
             } while (Math.Abs(duty - before) > 1e-3 * Math.Abs(duty));
-            Outlet(h).Fill(hot.Flow, hot.H - duty / hot.Flow);
-            Outlet(1 - h).Fill(cold.Flow, cold.H + duty / cold.Flow);
-            Values["PROP_HX_2"] = duty;
-            Values["PROP_HX_3"] = coldOut;
-            Values["PROP_HX_4"] = hotOut;
-            Values["PROP_HX_19"] = duty / ua;
+            return duty;
         }
     }
 
@@ -204,6 +245,8 @@ namespace DWSIM.Automation
             var inlet = Inlet(0);
             if (Text("CalcMode") == "OutletTemperature")
                 Values[Prefix + 3] = Sign * inlet.Flow * (Water.Enthalpy(Values[Prefix + 2]) - inlet.H);
+            if (Text("CalcMode") == "EnergyStream") Values[Prefix + 3] = ((EnergyStream)In[1]).Duty;
+            else foreach (var energy in In.Concat(Out).OfType<EnergyStream>()) energy.Duty = Values[Prefix + 3];
             Outlet(0).Fill(inlet.Flow, inlet.H + Sign * Values[Prefix + 3] / inlet.Flow);
             Values[Prefix + 2] = Water.Temperature(Outlet(0).H);
         }
@@ -224,6 +267,24 @@ namespace DWSIM.Automation
             MaterialStream arriving = Inlet(0), assumed = Outlet(0);
             Converged = Math.Abs(arriving.T - assumed.T) < 0.1 && Math.Abs(arriving.Flow - assumed.Flow) < 0.01;
             assumed.Fill(arriving.Flow, arriving.H);
+        }
+    }
+
+    // Trap: these two move once, at the end of a solve, and nothing is solved again with the new value.
+    public class EnergyRecycle : Block
+    {
+        internal void HandOn() => ((EnergyStream)Out[0]).Duty = ((EnergyStream)In[0]).Duty;
+    }
+
+    public class Spec : Block
+    {
+        // It knows the expression "a*X+b" only.
+        internal void HandOn(Dictionary<string, ISimulationObject> objects)
+        {
+            XElement source = Saved.Element("SourceObjectData"), target = Saved.Element("TargetObjectData");
+            var terms = Text("Expression").Split(new[] { "*X+" }, StringSplitOptions.None).Select(t => double.Parse(t, CultureInfo.InvariantCulture)).ToList();
+            double x = (double)objects[(string)source.Attribute("ID")].GetPropertyValue((string)source.Attribute("Property"));
+            objects[(string)target.Attribute("ID")].SetPropertyValue((string)target.Attribute("Property"), terms[0] * x + terms[1]);
         }
     }
 
