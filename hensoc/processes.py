@@ -17,6 +17,8 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import IO, Any, Literal, NamedTuple, NoReturn
 
+from hensoc.json_data import to_data
+
 Header = dict[str, Any]
 Priority = Literal["normal", "low", "idle"]
 """At idle priority a child gets only the processor time that nothing else wants."""
@@ -219,13 +221,7 @@ def _in_background(work: Callable[..., None], *arguments: Any) -> threading.Thre
 
 def header_text(header: Mapping[str, Any]) -> str:
     """A header as it travels: JSON, in which arrays, sets and ranges become lists."""
-
-    def plain(value: Any) -> Any:
-        if hasattr(value, "tolist"):
-            return value.tolist()
-        return sorted(value) if isinstance(value, set | frozenset | range) else float(value)
-
-    return json.dumps(header, default=plain)
+    return json.dumps(to_data(header), default=float)
 
 
 def _encode(header: Mapping[str, Any], payload: bytes) -> bytes:

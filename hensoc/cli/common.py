@@ -1,7 +1,6 @@
 """The options, tables and progress display that every command shares. Imports here must stay light."""
 
 import json
-import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from hensoc.errors import InputError
+from hensoc.json_data import to_data
 from hensoc.reports.numbers import cell
 
 if TYPE_CHECKING:
@@ -29,19 +29,7 @@ PeriodOption = Annotated[str | None, typer.Option("--period", metavar="NAME", he
 
 def emit(result: Mapping[str, Any]) -> None:
     """Print a result as one JSON object. Numbers that are not finite become null."""
-    print(json.dumps(_plain(result), indent=2, allow_nan=False))
-
-
-def _plain(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, float):
-        return value + 0.0 if math.isfinite(value) else None
-    return str(value) if isinstance(value, Path) else value
+    print(json.dumps(to_data(result, null_unless_finite=True), indent=2, allow_nan=False))
 
 
 def say(text: str = "") -> None:

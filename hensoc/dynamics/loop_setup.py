@@ -13,7 +13,7 @@ from hensoc.connectors.builtin import BuiltinConnector
 from hensoc.dynamics.holdups import settings_of
 from hensoc.dynamics.instruments import law_sensors, loop_sensor
 from hensoc.dynamics.plant import DynamicPlant
-from hensoc.dynamics.reference_optimum import QUIET_BAND, ReferenceOptimum, best_operation
+from hensoc.dynamics.reference_optimum import ReferenceOptimum, best_operation
 from hensoc.dynamics.regulated import RegulatedPlant, holder_structure
 from hensoc.dynamics.regulators import Tunings
 from hensoc.dynamics.scenario import Scenario
@@ -28,6 +28,7 @@ from hensoc.soc.design.optimum import Optimum
 from hensoc.soc.design.problem import ControlProblem, Inputs, take
 from hensoc.soc.law.control_law import Law
 from hensoc.soc.law.model import Model
+from hensoc.tolerances import QUIET_BAND
 
 STEADY_INTERVAL = 60.0
 MAX_RECORDED_VALUES = 30_000_000

@@ -11,9 +11,7 @@ from hensoc.soc.design.optimum import Optimum, find_optimum
 from hensoc.soc.design.problem import ControlProblem, Inputs, take
 from hensoc.soc.design.validation import VIOLATED_BEYOND, Trial, validate
 from hensoc.soc.law.control_law import Law
-
-QUIET_BAND = 0.25
-"""K. The band without noise; and a plant that is farther from a target has no loss."""
+from hensoc.tolerances import QUIET_BAND
 
 _POINTS_ON_RAMPS = 48
 _POINTS_ON_RAMPS_IF_EXPENSIVE = 3

@@ -8,10 +8,11 @@ from itertools import pairwise
 import numpy as np
 
 from hensoc import units
-from hensoc.dynamics.reference_optimum import QUIET_BAND, ReferenceOptimum
+from hensoc.dynamics.reference_optimum import ReferenceOptimum
 from hensoc.dynamics.running import Record
 from hensoc.numerics.arrays import Flags, Floats
 from hensoc.soc.design.problem import ControlProblem
+from hensoc.tolerances import QUIET_BAND
 
 _TAIL = 0.2
 """The last share of a phase: it gives the end values, and a phase has settled if all is still by then."""

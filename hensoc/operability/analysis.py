@@ -8,7 +8,7 @@ from hensoc.case.schema import Case
 from hensoc.errors import InputError
 from hensoc.operability.controllability import Controllability, controllability
 from hensoc.operability.flexibility import Flexibility, flexibility
-from hensoc.operability.linear import TOLERANCE, tie_order
+from hensoc.operability.linear import tie_order
 from hensoc.operability.loop_design import LoopDesign, design_loops
 from hensoc.operability.operation import Conflict, Operator
 from hensoc.operability.pairing import DEFAULT_PREFERENCE, Criterion, preference_from
@@ -17,6 +17,7 @@ from hensoc.operability.split_range import ActiveSet
 from hensoc.operability.structure import ControlStructure
 from hensoc.operability.window import Window, window_of
 from hensoc.soc.design.problem import requirements_of
+from hensoc.tolerances import FEASIBLE_WITHIN
 
 SplitMode = Literal["auto", "optimal", "held"]
 
@@ -201,7 +202,7 @@ def _optimum_at(operator: Operator, inputs: Mapping[str, float]) -> Optimum:
     values = operator.simulate(operation)
     misses = (entry.excess(values) / entry.scale for entry in requirements_of(operator.description, []))  # type: ignore[arg-type]
     # An eased programme and the bounds on its handles can each add the tolerance.
-    return Optimum(values, operation.active, feasible=all(miss <= 3 * TOLERANCE for miss in misses))
+    return Optimum(values, operation.active, feasible=all(miss <= 3 * FEASIBLE_WITHIN for miss in misses))
 
 
 def _loops(operator: Operator, regions: Regions, layout: Controllability) -> LoopDesign | None:

@@ -18,10 +18,7 @@ from hensoc.numerics.arrays import Floats
 from hensoc.operability.balances import LinearBalances, Slopes
 from hensoc.operability.split_range import Saturation
 from hensoc.operability.vertices import Programme
-from hensoc.soc.design.problem import FEASIBLE_WITHIN
 
-TOLERANCE = FEASIBLE_WITHIN
-"""K. A constraint that is broken by less counts as kept, since sizes in a case file are rounded."""
 _ROUNDING = 1e-3  # K
 _NO_SIZE = 1e-9  # transfer units
 

@@ -16,11 +16,12 @@ from hensoc.numerics.arrays import Floats
 from hensoc.operability.balances import LinearBalances
 from hensoc.operability.controllability import Controllability
 from hensoc.operability.lexicographic import solve_in_order
-from hensoc.operability.linear import TOLERANCE, Linearisation, Lineariser, LinearNetwork
+from hensoc.operability.linear import Linearisation, Lineariser, LinearNetwork
 from hensoc.operability.pairing import independent_rows
 from hensoc.operability.search import Search
 from hensoc.operability.split_range import ActiveSet, Saturation
 from hensoc.operability.vertices import Vertex, optimal_vertex
+from hensoc.tolerances import FEASIBLE_WITHIN
 
 _LINEAR_UNITS = (units.TEMPERATURE, units.DIFFERENCE, units.POWER, "%")
 _MOST_PASSES = 12
@@ -68,7 +69,7 @@ class Operation:
         programme = self.network.programme()
         held = [row for row, name in enumerate(self.network.names) if name in parked]
         rows, limits = (np.concatenate([part, -part[held]]) for part in (programme.rows, programme.limits))
-        return optimal_vertex(replace(programme, rows=rows, limits=limits + TOLERANCE)).status != "infeasible"
+        return optimal_vertex(replace(programme, rows=rows, limits=limits + FEASIBLE_WITHIN)).status != "infeasible"
 
 
 class Operator:
@@ -134,7 +135,7 @@ class Operator:
         self.reversible = tuple(
             unit
             for unit, other in flipped.items()
-            if other.active is not None and abs(other.unknowns[self.balances.column[unit]]) > TOLERANCE
+            if other.active is not None and abs(other.unknowns[self.balances.column[unit]]) > FEASIBLE_WITHIN
         )
         self._crossed = self._operate(model, self.released, present.crossed).crossed
 
@@ -220,7 +221,7 @@ class Operator:
         network = linearisation.network(released, crossed)
         allowance, programme = 0.0, network.programme()
         vertex = optimal_vertex(programme, self._basis if max(self._basis, default=0) < len(network.names) else ())
-        for wider in (TOLERANCE, 1e-3, 1e-4, 1e-7) if vertex.status == "infeasible" else ():
+        for wider in (FEASIBLE_WITHIN, 1e-3, 1e-4, 1e-7) if vertex.status == "infeasible" else ():
             eased = optimal_vertex(replace(programme, limits=programme.limits + wider), vertex.basis)
             if eased.status == "infeasible":
                 break
@@ -290,7 +291,7 @@ def _about_to_cross(operation: Operation) -> list[str]:
     """The units that constrain an operation and have no driving force left."""
     network, vertex, unknowns = operation.network, operation.vertex, operation.unknowns
     units = dict.fromkeys(network.names[row][0].rpartition(".")[0] for row in vertex.conflict or vertex.basis)
-    return [unit for unit in units if unit in network.drives and network.drives[unit] @ unknowns <= TOLERANCE]
+    return [unit for unit in units if unit in network.drives and network.drives[unit] @ unknowns <= FEASIBLE_WITHIN]
 
 
 def _cost(operation: Operation) -> float:

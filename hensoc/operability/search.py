@@ -15,6 +15,8 @@ from hensoc.soc.design.problem import ControlProblem
 MOST_SEARCHED_HANDLES = 24
 """With more free handles than this, a search at every point of the range takes minutes.
 Varying specific heats bring that down to a third."""
+_MOST_CURVED_UNITS = 12
+"""So it does with varying specific heats in a network of more exchangers, heaters and coolers than this."""
 
 
 class Search:
@@ -29,6 +31,7 @@ class Search:
         self._problem = ControlProblem(view)
         constant = all(medium.constant for medium in connector.simulator.media.values())
         self.quick = len(self._problem.handles.names) <= MOST_SEARCHED_HANDLES // (1 if constant else 3)
+        self.quick &= constant or len(connector.simulator.duty_units) <= _MOST_CURVED_UNITS
         self._nominal = find_optimum(self._problem, {}, 1, restarts=4 if self.quick else 0).positions[0]
 
     @property

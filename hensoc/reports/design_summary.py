@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from hensoc.json_data import to_data
 from hensoc.reports.numbers import number, percent, quantity
 from hensoc.soc.design.campaign import Design
 from hensoc.soc.design.comparison import Candidate
 from hensoc.soc.law.model import Performance
-from hensoc.soc.law.stored import to_data
 
 Rows = tuple[list[str], list[list[Any]]]
 """A table's header and its rows."""

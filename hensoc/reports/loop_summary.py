@@ -7,11 +7,11 @@ from itertools import groupby
 from typing import Any
 
 from hensoc.dynamics.closed_loop import LoopRun
-from hensoc.dynamics.reference_optimum import QUIET_BAND
 from hensoc.dynamics.running import Call
 from hensoc.dynamics.verdict import Check, Phase
 from hensoc.errors import listing
 from hensoc.reports.numbers import number, percent, quantity
+from hensoc.tolerances import QUIET_BAND
 
 Rows = tuple[list[str], list[list[Any]]]
 

@@ -1,10 +1,11 @@
 """An operating point in words and tables, for the terminal and for its report."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 from hensoc.case.schema import Case
 from hensoc.connectors.base import Description
+from hensoc.flowsheet.units.base import InlineUnit
 from hensoc.reports.numbers import quantity
 from hensoc.soc.design.operating_point import OperatingPoint
 from hensoc.soc.design.problem import difference_unit
@@ -50,11 +51,19 @@ def point_tables(case: Case, description: Description, point: OperatingPoint) ->
         yield "Variables", ("variable", "value", "unit"), others
         return
 
-    def table(title: str, owners: Iterable[str], quantities: dict[str, str]) -> Rows:
-        rows = [[owner, *(values.get(f"{owner}.{key}") for key in quantities)] for owner in owners]
-        return title, ("name", *(f"{key.replace('_', ' ')}, {unit}" for key, unit in quantities.items())), rows
+    def table(title: str, owners: Collection[str], *keys: str) -> Rows:
+        """A column that no owner has is left out."""
+        names = ((key, f"{owner}.{key}") for key in keys for owner in owners)
+        units = {key: variables[name].unit for key, name in names if name in variables}
+        header = (f"{key.replace('_', ' ')}, {unit}".removesuffix(", ") for key, unit in units.items())
+        return title, ("name", *header), [[x, *(values.get(f"{x}.{key}") for key in units)] for x in owners]
 
-    ends = dict.fromkeys(("hot_in", "hot_out", "cold_in", "cold_out"), "°C")
-    yield table("Streams", case.streams, {"supply": "°C", "outlet": "°C", "target": "°C", "mcp": "kW/K"})
-    yield table("Exchangers", case.exchangers, {"duty": "kW", **ends, "ua": "kW/K"})
-    yield table("Heaters and coolers", case.utility_units, {"duty": "kW", "inlet": "°C", "outlet": "°C"})
+    yield table("Streams", case.streams, "supply", "outlet", "target", "mcp", "pressure_drop")
+    ends = ("hot_in", "hot_out", "cold_in", "cold_out")
+    films = ["effective_ua"] if any(unit.films for unit in case.exchangers.values()) else []
+    yield table("Exchangers", case.exchangers, "duty", *ends, "ua", *films, "hot_pressure_drop", "cold_pressure_drop")
+    yield table("Heaters and coolers", case.utility_units, "duty", "inlet", "outlet", "fuel", "stack")
+    for title, listed in case.unit_tables.items():
+        if inline := [name for name, unit in listed.items() if isinstance(unit, InlineUnit)]:
+            own = (name.rpartition(".") for name in variables)
+            yield table(title.capitalize(), inline, *dict.fromkeys(key for owner, _, key in own if owner in inline))

@@ -18,13 +18,12 @@ from hensoc.numerics.arrays import Flags, Floats, Indices
 from hensoc.retrofit.layout import Fork, Layout, Path, units_on
 from hensoc.retrofit.plant import PORTS, Plant
 from hensoc.targeting.profiles import Profile
+from hensoc.tolerances import SIZED_WITHIN
 
 HOT_IN, HOT_OUT, COLD_IN, COLD_OUT = range(4)
 ENDS = ("hot end", "cold end")
 _LEAST_FRACTION, _TRICKLE = 0.02, 1e-6
 _LATENT_RATE = 1e12  # kW/K
-NEGLIGIBLE_MISS = 0.004
-"""An exchanger whose outlets fall short by less than this, in K, needs no more area."""
 
 
 @dataclass(frozen=True)
@@ -186,8 +185,8 @@ class DutyModel:
         """The area that each exchanger lacks for its duty."""
         temperatures, count = self.temperatures(x), len(self.exchangers)
         capacities = self.capacities(x, temperatures, self.installed[None])
-        driving = np.maximum(temperatures[:, :count, HOT_IN] - temperatures[:, :count, COLD_IN], NEGLIGIBLE_MISS)
-        short = x[:, :count] > capacities * (1 + NEGLIGIBLE_MISS / driving) + 3e-6 * self.duty_scale
+        driving = np.maximum(temperatures[:, :count, HOT_IN] - temperatures[:, :count, COLD_IN], SIZED_WITHIN)
+        short = x[:, :count] > capacities * (1 + SIZED_WITHIN / driving) + 3e-6 * self.duty_scale
         return np.maximum(self.needed_areas(x, short) - self.installed, 0.0)
 
     def strains(self, x: Floats) -> Floats:

@@ -14,10 +14,9 @@ from hensoc.retrofit.model import Change, DutyModel
 from hensoc.retrofit.plant import Plant
 from hensoc.retrofit.rebuilding import rebuild
 from hensoc.retrofit.sizing import RetrofitDesign
+from hensoc.tolerances import FEASIBLE_WITHIN
 
 PLANS_PER_COUNT = 3
-# In K, or in % of a latent duty.
-_TOLERANCE = 0.01
 _NOTICEABLE_SHARE = 0.005
 
 
@@ -102,7 +101,7 @@ def _simulated_plan(design: RetrofitDesign, weight: float) -> Plan | None:
         return None
     for model in design.models:
         x = model.point(periods[model.period])[None]
-        if model.margins(x, model.temperatures(x)).min(initial=0.0) < -_TOLERANCE:
+        if model.margins(x, model.temperatures(x)).min(initial=0.0) < -FEASIBLE_WITHIN:
             return None
         if not _keeps_targets_and_limits(plant, model.operation.values, periods[model.period]):
             return None
@@ -123,7 +122,7 @@ def _keeps_targets_and_limits(plant: Plant, before: dict[str, float], after: dic
     for name, stream in plant.case.streams.items():
         outlet = f"{name}.remaining" if stream.isothermal else f"{name}.outlet"
         goal = 0.0 if stream.isothermal else before.get(f"{name}.target", before[outlet])
-        if abs(after[outlet] - goal) > abs(before[outlet] - goal) + _TOLERANCE:
+        if abs(after[outlet] - goal) > abs(before[outlet] - goal) + FEASIBLE_WITHIN:
             return False
     for name, limit in plant.case.limits.items():
         slack = 1e-4 * abs(before[name]) + 1e-6

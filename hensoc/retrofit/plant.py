@@ -19,11 +19,10 @@ from hensoc.retrofit.layout import Fork, Layout, Path
 from hensoc.targeting import assumptions
 from hensoc.targeting.problem import checked_dtmin
 from hensoc.targeting.profiles import Profile, stream_profile
+from hensoc.tolerances import DATA_SHEET_MISS
 
 PORTS = ("hot_in", "hot_out", "cold_in", "cold_out")
 MAX_UNITS, MAX_PERIODS = 200, 12
-# Duties typed from a data sheet miss a target by a little, in K (or % of a latent duty). More is a fault.
-_TOLERATED_MISS = 0.5
 # With no approach at all, every area would be infinite.
 _LEAST_APPROACH = 0.01
 _HUGE_AREA = 1e9
@@ -167,7 +166,7 @@ def _present_profiles(case: Case, period: str, values: dict[str, float]) -> dict
     for name, stream in case.streams.items():
         outlet = values[f"{name}.outlet"]
         miss = values[f"{name}.remaining"] if stream.isothermal else outlet - values.get(f"{name}.target", outlet)
-        if abs(miss) > _TOLERATED_MISS:
+        if abs(miss) > DATA_SHEET_MISS:
             raise case.error(
                 place,
                 f"{name} misses its target by {abs(miss):.3g} {'%' if stream.isothermal else 'K'} as the network is, "

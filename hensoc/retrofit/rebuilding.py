@@ -16,8 +16,9 @@ from hensoc.flowsheet.transfer import exchanger_duty, most_duty, ua_for
 from hensoc.flowsheet.units.exchanger import Exchanger
 from hensoc.numerics.arrays import Floats
 from hensoc.retrofit.layout import Fork, Path, forks_on, units_on
-from hensoc.retrofit.model import COLD_IN, HOT_IN, NEGLIGIBLE_MISS, DutyModel
+from hensoc.retrofit.model import COLD_IN, HOT_IN, DutyModel
 from hensoc.retrofit.sizing import RetrofitDesign
+from hensoc.tolerances import SIZED_WITHIN
 
 
 class Rebuilt(NamedTuple):
@@ -96,7 +97,7 @@ def _work(design: RetrofitDesign, unit: int, media: dict[str, Medium]) -> _Work:
 
 
 def _negligible_share(work: _Work) -> Floats:
-    return NEGLIGIBLE_MISS / np.maximum(work.hot.temperature - work.cold.temperature, NEGLIGIBLE_MISS)
+    return SIZED_WITHIN / np.maximum(work.hot.temperature - work.cold.temperature, SIZED_WITHIN)
 
 
 def _area(table: Exchanger, work: _Work, installed: float, growing: bool) -> float:

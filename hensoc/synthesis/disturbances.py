@@ -7,7 +7,8 @@ import numpy as np
 from hensoc.case.schema import Case
 from hensoc.flowsheet.solver import Flowsheet
 from hensoc.numerics.arrays import Flags, Floats
-from hensoc.synthesis.verification import TARGET_TOLERANCE, target_misses
+from hensoc.synthesis.verification import target_misses
+from hensoc.tolerances import VERIFIED_WITHIN
 
 SWING = 5.0  # K
 _MOST_STREAMS = 5
@@ -30,7 +31,7 @@ def with_default_disturbances(case: Case) -> tuple[Case, str | None]:
 
     def held(changes: Floats) -> Flags:
         values, _ = simulator.solve(period.set | dict(zip(names, (nominal + changes).T, strict=True)))
-        return np.max([*target_misses(case, values).values()], axis=0) <= TARGET_TOLERANCE
+        return np.max([*target_misses(case, values).values()], axis=0) <= VERIFIED_WITHIN
 
     one_at_a_time = np.concatenate([-np.eye(len(names)), np.eye(len(names))])
     for swing in _SWINGS:

@@ -17,12 +17,13 @@ from hensoc.synthesis.problem import SynthesisProblem
 from hensoc.synthesis.problem_from_case import pose, streams_only
 from hensoc.synthesis.schedule import MAX_WORKERS, Effort, Method, Schedule
 from hensoc.synthesis.shortlist import Found, Shortlist
-from hensoc.synthesis.verification import APPROACH_TOLERANCE, Network
+from hensoc.synthesis.verification import Network
 from hensoc.tables.options import TableOptions
 from hensoc.targeting.problem import checked_dtmin
 from hensoc.targeting.stream_table import case_from_table, is_stream_table
 from hensoc.targeting.targets import Targets, case_targets
 from hensoc.targeting.tradeoff import CostPoint, cost_tradeoff
+from hensoc.tolerances import APPROACH_KEPT
 
 DEFAULT_SECONDS = 60.0
 ADAPTATIONS = ("A", "B", "C")
@@ -246,9 +247,7 @@ def _cost_target(targets: Targets) -> CostPoint | None:
 
 def _warnings(network: Network) -> list[str]:
     warnings = []
-    if close := [
-        unit for unit in network.units if unit.approach_inside < unit.least_allowed - 100 * APPROACH_TOLERANCE
-    ]:
+    if close := [unit for unit in network.units if unit.approach_inside < unit.least_allowed - 100 * APPROACH_KEPT]:
         least = min(unit.approach_inside for unit in close)
         warnings.append(
             f"Approaches are measured with the bypass rejoined. With its bypass open, the flow inside "

@@ -13,9 +13,8 @@ from hensoc.flowsheet.physics import log_mean
 from hensoc.flowsheet.substances import flow_of, medium_of
 from hensoc.flowsheet.topology import build_topology
 from hensoc.numerics.arrays import Floats
+from hensoc.tolerances import APPROACH_KEPT, VERIFIED_WITHIN
 
-TARGET_TOLERANCE = 5e-3  # K, or per cent of a latent heat
-APPROACH_TOLERANCE = 1e-4  # K
 _POINTS_INSIDE = 41
 
 
@@ -100,7 +99,7 @@ def verify(case: Case) -> Network:
         raise Unverified(str(error)) from None
     for period, values in periods.items():
         for stream, miss in target_misses(case, values).items():
-            if not miss <= TARGET_TOLERANCE:
+            if not miss <= VERIFIED_WITHIN:
                 raise Unverified(f"{stream} misses its target by {miss:.3g} K in period {period}")
     topology = build_topology(case)
     media = {name: medium_of(case, name) for name in case.streams}
@@ -110,7 +109,7 @@ def verify(case: Case) -> Network:
         sides[name] = (utility, stream) if name in case.heaters else (stream, utility)
     units = [_sized(case, media, periods, name, *both) for name, both in sides.items()]
     for each in units:
-        if not each.approach >= each.least_allowed - APPROACH_TOLERANCE:
+        if not each.approach >= each.least_allowed - APPROACH_KEPT:
             raise Unverified(f"{each.name} has an approach of only {each.approach:.6g} K")
     total = sum(period.duration for period in case.all_periods.values())
     duties: dict[str, float] = {}

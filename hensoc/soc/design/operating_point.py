@@ -8,7 +8,8 @@ import numpy as np
 from hensoc.connectors.base import Connector
 from hensoc.errors import InputError
 from hensoc.soc.design.optimum import active_constraints, find_optimum
-from hensoc.soc.design.problem import FEASIBLE_WITHIN, ControlProblem, requirements_of
+from hensoc.soc.design.problem import ControlProblem, requirements_of
+from hensoc.tolerances import FEASIBLE_WITHIN
 
 _RESTARTS = 12
 

@@ -8,9 +8,10 @@ import numpy as np
 from hensoc.numerics.arrays import Flags, Floats, Indices
 from hensoc.numerics.memory import Memory
 from hensoc.numerics.sqp import TIE, Minima, minimise
-from hensoc.soc.design.problem import FEASIBLE_WITHIN, ControlProblem, Inputs, take
+from hensoc.soc.design.problem import ControlProblem, Inputs, take
 from hensoc.soc.design.sampling import anywhere
 from hensoc.soc.law.handles import Handles
+from hensoc.tolerances import FEASIBLE_WITHIN
 
 _SCOUTS = 150  # the first points of a large batch: a better basin at a fiftieth of the range shows among them
 _SAME_VIOLATION = 1e-4  # of a requirement's scale

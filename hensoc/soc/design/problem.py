@@ -15,9 +15,6 @@ from hensoc.numerics.arrays import Flags, Floats, Indices
 from hensoc.numerics.memory import Memory
 from hensoc.soc.law.handles import Handle, Handles
 
-FEASIBLE_WITHIN = 0.01
-"""A target or limit counts as met within this many of its `Requirement.scale`."""
-
 Inputs = Mapping[str, Floats]
 """The disturbances at each point, by variable."""
 

@@ -10,7 +10,7 @@ from hensoc.files import read_text, write_atomic
 from hensoc.soc.law.control_law import Estimator, Law
 from hensoc.soc.law.safeguards import Consistency as Consistency
 from hensoc.soc.law.safeguards import Coverage, Safeguards
-from hensoc.soc.law.stored import format_needed, from_data, readable_json, since, to_data
+from hensoc.soc.law.stored import format_needed, from_data, readable_json, since, stored_data
 
 MODEL_FORMAT = 2
 """Format 2 only adds fields, so a file of format 1 is read as one that leaves them at their defaults."""
@@ -158,7 +158,7 @@ class Model:
                 f"{self.name}: this model cannot be saved, because its regressor needs scikit-learn to run. "
                 "Those that can are polynomials of at most second degree, and MLPRegressor with relu or tanh."
             )
-        return readable_json({"format": format_needed(self)} | to_data(self)) + "\n"
+        return readable_json({"format": format_needed(self)} | stored_data(self)) + "\n"
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a file, atomically."""

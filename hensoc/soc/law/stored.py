@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from hensoc.json_data import to_data
 from hensoc.numerics.arrays import Floats
 
 _hints = cache(typing.get_type_hints)
@@ -38,15 +39,9 @@ def format_needed(value: Any) -> int:
     return max(map(format_needed, items), default=1)
 
 
-def to_data(value: Any) -> Any:
-    """Plain dicts, lists and numbers."""
-    if dataclasses.is_dataclass(value):
-        return {field.name: to_data(getattr(value, field.name)) for field in _fields_in_use(value)}
-    if isinstance(value, dict):
-        return {key: to_data(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [to_data(item) for item in value]
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+def stored_data(record: Any) -> Any:
+    """A record as it is written."""
+    return to_data(record, fields=_fields_in_use)
 
 
 def readable_json(data: Any, indent: str = "") -> str:

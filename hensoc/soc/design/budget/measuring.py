@@ -16,10 +16,11 @@ from hensoc.numerics.arrays import Floats, Indices
 from hensoc.soc.design.budget.ledger import Ledger
 from hensoc.soc.design.budget.surrogate import RUN, Correction, Surrogate
 from hensoc.soc.design.optimum import Optimum, descend, find_optimum
-from hensoc.soc.design.problem import FEASIBLE_WITHIN, ControlProblem, Observed, take
+from hensoc.soc.design.problem import ControlProblem, Observed, take
 from hensoc.soc.design.sampling import draw_disturbances
 from hensoc.soc.design.validation import SETTLED_WITHIN, Outcome, Runs, Trial, run_loop
 from hensoc.soc.law.control_law import Law
+from hensoc.tolerances import FEASIBLE_WITHIN
 
 MOST_RUNS = 200
 _CHECKS = 3  # the most calls for one proposed point
