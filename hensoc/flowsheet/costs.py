@@ -12,6 +12,7 @@ from hensoc.flowsheet.utilities import Utility
 from hensoc.numerics.arrays import Floats
 
 GIGAJOULES_PER_KWH = 3.6e-3
+HOURS_IN_A_LEAP_YEAR = 8784
 USUAL_HOURS = 8400.0  # a year, less two weeks of shutdown
 
 _Area = TypeVar("_Area", float, Floats)
@@ -110,7 +111,7 @@ class Economics(TomlTable):
     """The fuel that fired heaters burn, and that recovered heat saves."""
 
     currency: Name | None = None
-    hours: Annotated[Hours, Field(gt=0, le=8784)] = USUAL_HOURS
+    hours: Annotated[Hours, Field(gt=0, le=HOURS_IN_A_LEAP_YEAR)] = USUAL_HOURS
     """Running hours a year."""
     fuel_price: NotNegative | None = None
     """For a GJ of fuel."""

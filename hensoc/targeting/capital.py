@@ -10,7 +10,7 @@ from hensoc.targeting.cascade import heat_cascade
 from hensoc.targeting.segments import Ladder, Segments
 
 # Utility loads come from a linear programme, so the balance is only this exact.
-_BALANCE = 1e-8
+BALANCE = 1e-8
 
 
 def area_target(balanced: Segments) -> float:
@@ -21,7 +21,7 @@ def area_target(balanced: Segments) -> float:
     curves = [_from_hot_end(balanced.where(side)) for side in (balanced.hot, ~balanced.hot)]
     total = min(heat[-1] for heat, _, _ in curves)
     corners = np.unique(np.clip(np.concatenate([heat for heat, _, _ in curves]), 0.0, total))
-    wide = np.diff(corners) > _BALANCE * total
+    wide = np.diff(corners) > BALANCE * total
     ends = np.array([corners[:-1][wide], corners[1:][wide]])
     temperatures, resistance = [], 0.0
     for heat, temperature, heat_over_h in curves:
@@ -36,7 +36,7 @@ def area_target(balanced: Segments) -> float:
 
 def units_target(balanced: Segments) -> int:
     """The fewest units with no heat across a pinch: in each region between pinches, one less than its streams."""
-    cascade = heat_cascade(balanced, negligible=_BALANCE)
+    cascade = heat_cascade(balanced, negligible=BALANCE)
     ladder = cascade.ladder
     dry = np.flatnonzero(cascade.flow == 0)
     units = 0

@@ -9,6 +9,8 @@ import numpy as np
 
 from hensoc import units
 from hensoc.errors import InputError, listing, suggest
+from hensoc.flowsheet.costs import HOURS_IN_A_LEAP_YEAR, USUAL_HOURS
+from hensoc.flowsheet.utilities import yearly_price_factor
 from hensoc.numerics.arrays import Floats
 from hensoc.tables.reader import Column, DataTable
 from hensoc.tables.spelling import Cell, fold, is_error, is_number
@@ -25,7 +27,14 @@ _UNITS = {
     "dt_contribution": units.DIFFERENCE,
     "price": None,
     "ambient": units.TEMPERATURE,
+    "max_temperature": units.TEMPERATURE,
+    "min_temperature": units.TEMPERATURE,
+    "max_duty": units.POWER,
+    "hours": None,
 }
+_YES_OR_NO = dict.fromkeys(("yes", "y", "true", "1", "x", "soft"), True) | dict.fromkeys(
+    ("no", "n", "false", "0", "hard"), False
+)
 # What spreadsheets and pinch programs put where a number does not apply, such as the mcp of a condensing stream.
 _PLACEHOLDERS = {"", "—", "n/a", "global", "∞", "inf", "infinite", "#div/0!"}
 _PER_KW_AND_YEAR = re.compile(r"(?:[$€£¥₹]|us\$|[a-z]{3})?(?:(?:/|per)?kw(?:(?:/|per|and)?(?:y|yr|year|a)1?)?)?")
@@ -47,6 +56,17 @@ class Row(NamedTuple):
     dt_contribution: float
     price: float
     ambient: float
+    max_temperature: float
+    min_temperature: float
+    max_duty: float
+    hours: float
+    zone: str
+    soft: bool | None
+    return_limit: bool | None
+
+    @property
+    def has_numbers(self) -> bool:
+        return not all(math.isnan(getattr(self, role)) for role in _UNITS)
 
 
 def stream_rows(table: DataTable) -> list[Row]:
@@ -62,13 +82,37 @@ def stream_rows(table: DataTable) -> list[Row]:
     table.notes += table.warnings
     _check_units(columns)
     columns = _with_units(columns)
-    texts = [columns[role].text() if role in columns else [""] * len(table) for role in ("name", "kind")]
+    *texts, zones = (columns[x].text() if x in columns else [""] * len(table) for x in ("name", "kind", "zone"))
+    flags = [_flags(columns[x]) if x in columns else [None] * len(table) for x in ("soft", "return_limit")]
     numbers = [_role_numbers(columns, role).tolist() if role in columns else [math.nan] * len(table) for role in _UNITS]
-    rows = list(map(Row._make, zip(*texts, *numbers, strict=True)))
+    rows = list(map(Row._make, zip(*texts, *numbers, zones, *flags, strict=True)))
     for index, row in enumerate(rows):
-        if all(map(math.isnan, row[2:])) and (errors := list(filter(is_error, _words(table, index)))):
+        if not row.has_numbers and (errors := list(filter(is_error, _words(table, index)))):
             raise InputError(f"{table.place(index)}: this row has the error {errors[0]} and no number. Mend it.")
-    return rows
+    return _priced_by_the_year(rows, columns["price"]) if "price" in columns else rows
+
+
+def _flags(column: Column) -> list[bool | None]:
+    words = [fold(word) for word in column.text()]
+    for index, word in enumerate(words):
+        if word and word not in _YES_OR_NO:
+            raise InputError(f"{column.table.place(index)}, column '{column.name}': write yes or no.")
+    return [_YES_OR_NO.get(word) for word in words]
+
+
+def _priced_by_the_year(rows: list[Row], price: Column) -> list[Row]:
+    """A price for energy counts for the row's hours, or else for the first that any row gives."""
+    per_hour = yearly_price_factor(price.unit or "", 1.0)
+    if per_hour is None:
+        return rows
+    for index, row in enumerate(rows):
+        if row.hours <= 0 or row.hours > HOURS_IN_A_LEAP_YEAR:
+            raise InputError(f"{price.table.place(index)}: a year does not have {row.hours:g} running hours.")
+    usual = next((row.hours for row in rows if row.hours > 0), None)
+    if usual is None:
+        usual = USUAL_HOURS
+        price.table.note(f"Prices in {price.unit} count for {usual:,.0f} hours a year. Give yours in a column 'hours'.")
+    return [row._replace(price=row.price * per_hour * (row.hours if row.hours > 0 else usual)) for row in rows]
 
 
 def _words(table: DataTable, row: int) -> list[Cell]:
@@ -173,7 +217,9 @@ def _with_units(columns: dict[str, Column]) -> dict[str, Column]:
     """Give each column of numbers a unit. That of the temperatures is often written only once."""
     usual = _UNITS | {"density": units.DENSITY}
     if scale := columns["supply"].unit or columns["target"].unit:
-        usual |= dict.fromkeys(("supply", "target", "dt_contribution", "ambient"), scale)
+        usual |= dict.fromkeys(
+            ("supply", "target", "dt_contribution", "ambient", "max_temperature", "min_temperature"), scale
+        )
     bare = {role: replace(c, unit=usual[role]) for role, c in columns.items() if usual.get(role) and c.unit is None}
     if bare:
         read = ", ".join(f"'{column.name}' in {column.unit}" for column in bare.values())
@@ -199,10 +245,16 @@ def _refuse_second_table(unused: list[Column], supply: Column) -> None:
 def _check_units(columns: dict[str, Column]) -> None:
     """The two columns whose usual units differ from hensoc's by a factor that no other column would reveal."""
     price, h = columns.get("price"), columns.get("h")
-    if price and price.unit and not _PER_KW_AND_YEAR.fullmatch(re.sub(r"[()·.*^−]", "", fold(price.unit))):
+    for_energy = price and yearly_price_factor(price.unit or "", 1.0)
+    if (
+        price
+        and price.unit
+        and not for_energy
+        and not _PER_KW_AND_YEAR.fullmatch(re.sub(r"[()·.*^−]", "", fold(price.unit)))
+    ):
         raise InputError(
-            f"{price.table.source}, column '{price.name}': prices are per kW and year, not in '{price.unit}'. "
-            "At 8,000 hours a year, 1 per MWh is 8 per kW and year, and 1 per GJ is 28.8."
+            f"{price.table.source}, column '{price.name}': prices are per kW and year, or for a kWh, MWh, GJ, MMBtu "
+            f"or Gcal, not in '{price.unit}'."
         )
     if h and h.unit is None and (largest := np.nanmax(_numbers(h, _UNITS["h"]), initial=0.0)) > _LARGEST_PLAIN_H:
         raise InputError(

@@ -54,6 +54,13 @@ COLUMNS = {
     ),
     "price": ("price", "cost", "utility price", "utility cost"),
     "ambient": _temperature("ambient"),
+    "zone": _split("zone|process zone|plant|section|process unit"),
+    "soft": _split("soft|soft target|optional"),
+    "return_limit": _split("return limit|return is a limit"),
+    "max_temperature": _temperature("max|maximum|highest", "tmax")[:-3],
+    "min_temperature": _temperature("min|minimum|lowest", "tmin")[:-3],
+    "max_duty": _split("max duty|maximum duty|largest duty|max load|maximum load"),
+    "hours": _split("hours|hours a year|hours per year|running hours|operating hours"),
     "period": ("period", "scenario", "season"),
 }
 
@@ -64,5 +71,6 @@ KINDS = {
     "utility": ("utility",),
     "hot utility": ("hot utility", "hu"),
     "cold utility": ("cold utility", "cu"),
+    "raised utility": ("raised utility", "steam main", "both"),
     "flue gas": ("flue gas", "furnace"),
 }

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import product
 from operator import add
 from typing import Self
 
@@ -11,22 +12,25 @@ import numpy as np
 
 from hensoc.case.quantities import Kind
 from hensoc.case.schema import Case
-from hensoc.errors import InputError, listing
+from hensoc.errors import InputError, listing, suggest
 from hensoc.flowsheet.costs import Costs
-from hensoc.flowsheet.features import refuse_features
-from hensoc.flowsheet.periods import simulated_periods
 from hensoc.flowsheet.utilities import Utility
 from hensoc.targeting import assumptions
-from hensoc.targeting.profiles import stream_profile
+from hensoc.targeting.case_streams import case_segments
+from hensoc.targeting.placement import Forbidden, cold_group_count
 from hensoc.targeting.segments import Segments
-from hensoc.targeting.utilities import UtilityLevel
+from hensoc.targeting.shortage import MOST_COLD_GROUPS
+from hensoc.targeting.utilities import UtilityLevel, levels_of
 
 LARGEST_DTMIN = 1000.0
 
 
 @dataclass(frozen=True)
 class TargetingProblem:
-    """`weights` are the periods' shares of the year. `assumed` says what area and cost rest on."""
+    """`weights` are the periods' shares of the year. `assumed` says what area and cost rest on.
+
+    `own_contributions` names the streams that do not take half of `dtmin`. Where all do so, it is twice their median.
+    """
 
     name: str
     dtmin: float
@@ -37,6 +41,9 @@ class TargetingProblem:
     costs: Costs
     notes: list[str]
     assumed: list[str]
+    own_contributions: list[str]
+    zones: Mapping[str, str]
+    forbidden: Forbidden = ()
 
     def at(self, dtmin: float) -> Self:
         """The problem at another least approach. Contributions keep their proportions."""
@@ -56,33 +63,19 @@ def problem_of_case(case: Case, dtmin: float | None = None) -> TargetingProblem:
     """A case's streams in each period. Its exchangers count only for where streams without a target end."""
     if not case.streams:
         raise case.error(("streams",), "targeting needs streams, and this case has only a simulator.")
-    refuse_features(case, "targeting", "inline units", "from", "removes")
-    free = [name for name, stream in case.streams.items() if stream.target is None]
-    periods = {}
-    for period in case.all_periods:
-        outlets = _present_outlets(case, period, free)
-        profiles = (stream_profile(case, name, period, outlets) for name in case.streams)
-        periods[period] = Segments.of(segment for profile in profiles for segment in profile.segments())
-        if not len(periods[period]):
-            raise case.error(("periods", period) if case.periods else ("streams",), "no stream has any heat load.")
-    prices: dict[Kind, float] = {}
-    # Without [costs], a heater's price may be a mere weight, which would not go with an assumed cost of area.
-    if case.costs is not None:
-        served: dict[Kind, list[float]] = {
-            "hot": [case.price_of(unit) for unit in case.heaters.values()],
-            "cold": [case.price_of(unit) for unit in case.coolers.values()],
-        }
-        prices = {kind: min(values) for kind, values in served.items() if values and min(values) >= 0}
-    return complete_problem(
+    streams = case_segments(case)
+    problem = complete_problem(
         case.name,
-        periods,
+        streams.periods,
         case.dtmin if dtmin is None else dtmin,
         case.utilities,
         durations={name: period.duration for name, period in case.all_periods.items()},
         costs=case.costs,
-        prices=prices,
-        notes=[f"Without a target, {listing(free)} end where the present network leaves them."] if free else [],
+        prices=_prices_of_units(case),
+        notes=streams.notes,
+        zones=streams.zones,
     )
+    return replace(problem, forbidden=_forbidden(case, problem, streams.legs))
 
 
 def complete_problem(
@@ -95,19 +88,23 @@ def complete_problem(
     costs: Costs | None = None,
     prices: Mapping[Kind, float] | None = None,
     notes: Sequence[str] = (),
+    zones: Mapping[str, str] | None = None,
 ) -> TargetingProblem:
     """Fill in what is missing. In `periods`, NaN marks a film coefficient or contribution that is not stated."""
     notes, assumed, utilities = list(notes), [], dict(utilities)
     stated = reduce(add, periods.values())
     own = ~np.isnan(stated.contribution)
-    if checked_dtmin(dtmin) is None:
-        if not own.all():
-            notes.append(assumptions.DTMIN_NOTE)
-        dtmin = 2 * float(np.median(stated.contribution)) if own.all() else assumptions.DTMIN
-    elif own.any():
-        who = "Every stream keeps its" if own.all() else f"{_names(stated.where(own))} keep their"
-        notes.append(f"{who} own ΔT contribution, whatever ΔTmin is.")
-    assert dtmin is not None
+    given = checked_dtmin(dtmin)
+    dtmin = 2 * float(np.median(stated.contribution)) if own.all() else assumptions.DTMIN if given is None else given
+    if given is None and not own.all():
+        notes.append(assumptions.DTMIN_NOTE)
+    elif given is not None and given != dtmin:
+        sharing = [name for name, utility in utilities.items() if utility.dt_contribution is None]
+        utilities |= {name: utilities[name].model_copy(update={"dt_contribution": given / 2}) for name in sharing}
+        use = f"counts only for {listing(sharing)}" if sharing else "is not used"
+        notes.append(f"Every stream has its own ΔT contribution, so the ΔTmin of {given:g} K {use}.")
+    elif given is not None and own.any() and not own.all():
+        notes.append(f"{_names(stated.where(own))} keep their own ΔT contribution, whatever ΔTmin is.")
 
     def filled(segments: Segments) -> Segments:
         contribution = np.nan_to_num(segments.contribution, nan=dtmin / 2)
@@ -133,10 +130,12 @@ def complete_problem(
         {period: filled(segments) for period, segments in periods.items()},
         {period: duration / math.fsum(durations.values()) for period, duration in durations.items()},
         utilities,
-        [_level(name, utility, dtmin) for name, utility in utilities.items()],
+        levels_of(utilities, dtmin),
         costs or assumptions.COSTS,
         notes,
         assumed,
+        list(dict.fromkeys(stated.stream[own].tolist())),
+        zones or {},
     )
 
 
@@ -144,18 +143,29 @@ def _names(segments: Segments) -> str:
     return listing(dict.fromkeys(segments.stream.tolist()))
 
 
-def _level(name: str, utility: Utility, dtmin: float) -> UtilityLevel:
-    contribution = dtmin / 2 if utility.dt_contribution is None else utility.dt_contribution
-    h = utility.h or assumptions.UTILITY_H
-    hot = utility.kind == "hot"
-    return UtilityLevel(name, hot, utility.supply, utility.target, h, utility.price, contribution, utility.ambient)
-
-
-def _present_outlets(case: Case, period: str, streams: Sequence[str]) -> dict[str, float]:
-    for name in streams:
-        if not case.streams[name].path:
-            raise case.error(("streams", name), "give it a target, since it passes no unit that would tell its outlet.")
-    if not streams:
+def _prices_of_units(case: Case) -> dict[Kind, float]:
+    """Without [costs] or a price of fuel, a heater's price may be a mere weight, which no cost of area goes with."""
+    fuel = case.economics and case.economics.price_of_heat
+    if case.costs is None and fuel is None:
         return {}
-    values = simulated_periods(case)[period]
-    return {name: values[f"{name}.outlet"] for name in streams}
+    served: dict[Kind, list[float]] = {
+        "hot": [case.price_of(unit) for unit in case.heaters.values()] or ([] if fuel is None else [fuel]),
+        "cold": [case.price_of(unit) for unit in case.coolers.values()],
+    }
+    return {kind: min(values) for kind, values in served.items() if values and min(values) >= 0}
+
+
+def _forbidden(case: Case, problem: TargetingProblem, legs: Mapping[str, list[str]]) -> Forbidden:
+    known = {name: [name] for name in problem.utilities} | dict(legs)
+    pairs = case.synthesis.forbidden if case.synthesis else []
+    for name in (name for pair in pairs for name in pair if name not in known):
+        raise case.error(("synthesis", "forbidden"), f"there is no stream or utility '{name}'. {suggest(name, known)}")
+    forbidden = [pair for one, other in pairs for pair in product(known[one], known[other])]
+    counts = (cold_group_count(segments, problem.levels, forbidden) for segments in problem.periods.values())
+    if forbidden and max(counts) > MOST_COLD_GROUPS:
+        problem.notes.append(
+            f"The targets ignore the forbidden matches, which set apart more than {MOST_COLD_GROUPS} groups of cold "
+            "streams and utilities. A network will need at least what they say."
+        )
+        return ()
+    return forbidden

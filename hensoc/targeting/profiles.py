@@ -8,14 +8,17 @@ from itertools import pairwise
 import numpy as np
 
 from hensoc.case.schema import Case
-from hensoc.flowsheet.media import Medium
+from hensoc.flowsheet.inlet import Inlet
+from hensoc.flowsheet.media import Medium, Segmented
 from hensoc.flowsheet.substances import first_supply, flow_of, medium_of
 from hensoc.numerics.arrays import Floats
 from hensoc.targeting.segments import Curve, Segment
+from hensoc.units import ABSOLUTE_ZERO
 
 # A curved stream is cut into straight pieces that stay this close to it, in K.
 _CHORD_ERROR = 0.002
 _FAR = 1000  # times its duty
+_WITHOUT_GLIDE = 5  # decimals; a segment that boils is then at one temperature again
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Profile:
     contribution: float | None
     onward: "Profile | None" = None
     """The same stream taken past its end, where one of its branches may go."""
+    soft: bool = False
 
     @property
     def duty(self) -> float:
@@ -65,7 +69,7 @@ class Profile:
         h, contribution = (np.nan if value is None else value for value in (self.h, self.contribution))
         pieces = zip(pairwise(self.temperature.tolist()), np.diff(self.heat).tolist(), strict=True)
         return [
-            Segment(self.name, self.hot, min(ends), max(ends), duty, h, contribution)
+            Segment(self.name, self.hot, min(ends), max(ends), duty, h, contribution, self.soft)
             for ends, duty in pieces
             if duty > 0
         ]
@@ -78,6 +82,11 @@ def stream_profile(case: Case, name: str, period: str, outlets: Mapping[str, flo
     flow = settings.get(size.name, size.value or 0.0)
     supply = settings.get(f"{name}.supply", first_supply(case, name))
     end = outlets.get(name, settings.get(f"{name}.target", stream.target))
+    if end is None and stream.removes is not None:
+        medium, removes = medium_of(case, name), settings.get(f"{name}.removes", stream.removes)
+        end = float(medium.temperature(medium.enthalpy(np.array([supply])) - (removes / flow if flow else 0.0))[0])
+        if end <= ABSOLUTE_ZERO or (removes and not flow):
+            raise case.error(("streams", name, "removes"), f"it has too little flow to remove {removes:g} kW.")
     assert end is not None, "a stream without a target needs its outlet"
     if stream.isothermal:
         heat, temperature = np.array([0.0, flow]), np.array([supply, supply])
@@ -86,10 +95,29 @@ def stream_profile(case: Case, name: str, period: str, outlets: Mapping[str, flo
         raise case.error(place, f"{name} is a {stream.side} stream and cannot go from {supply:g} to {end:g} °C.")
     else:
         medium = medium_of(case, name)
-        enthalpy = _corners(medium, medium.enthalpy(np.array([supply, end])))
-        heat, temperature = flow * np.abs(enthalpy - enthalpy[0]), medium.temperature(enthalpy)
+        heat, temperature = _curve(medium, flow, medium.enthalpy(np.array([supply, end])))
         temperature[[0, -1]] = supply, end
-    return Profile(name, hot, heat, temperature, settings.get(f"{name}.h", stream.h), stream.dt_contribution)
+    h = settings.get(f"{name}.h", stream.h)
+    return Profile(name, hot, heat, temperature, h, stream.dt_contribution, soft=stream.soft)
+
+
+def leg_profile(
+    name: str, inlet: Inlet, end: Floats, h: float | None, contribution: float | None, soft: bool
+) -> Profile:
+    """From one point's inlet to an enthalpy."""
+    curve = _curve(inlet.medium, float(inlet.flow[0]), np.r_[inlet.enthalpy, end])
+    return Profile(name, bool(end[0] < inlet.enthalpy[0]), *curve, h, contribution, soft=soft)
+
+
+def _curve(medium: Medium, flow: float, ends: Floats) -> Curve:
+    if isinstance(medium, Segmented):
+        inside = medium.bends[(ends.min() < medium.bends) & (medium.bends < ends.max())]
+        enthalpy = np.r_[ends[0], inside[:: 1 if ends[0] < ends[1] else -1], ends[1]]
+        temperature = medium.temperature(enthalpy).round(_WITHOUT_GLIDE)
+    else:
+        enthalpy = _corners(medium, ends)
+        temperature = medium.temperature(enthalpy)
+    return Curve(flow * np.abs(enthalpy - enthalpy[0]), temperature)
 
 
 def _corners(medium: Medium, enthalpy: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """Streams as straight pieces of temperature against heat, and the curves that they add up to."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import NamedTuple, Self
 
@@ -11,6 +11,7 @@ from hensoc.numerics.arrays import Flags, Floats, Indices
 
 # Temperatures that agree to this many decimals are one; shifting leaves rounding errors far below it.
 _DECIMALS = 7
+_SLIVER = 1e-7  # of a segment; less is what a linear programme leaves by rounding
 
 
 class Segment(NamedTuple):
@@ -23,6 +24,7 @@ class Segment(NamedTuple):
     duty: float
     h: float
     contribution: float
+    soft: bool = False
 
 
 @dataclass(frozen=True)
@@ -36,11 +38,12 @@ class Segments:
     duty: Floats
     h: Floats
     contribution: Floats
+    soft: Flags
 
     @classmethod
     def of(cls, segments: Iterable[Segment]) -> Self:
         columns = list(zip(*segments, strict=True)) or [()] * len(Segment._fields)
-        types = (str, bool, float, float, float, float, float)
+        types = (str, bool, float, float, float, float, float, bool)
         return cls(*(np.array(column, dtype=kind) for column, kind in zip(columns, types, strict=True)))
 
     def __len__(self) -> int:
@@ -51,6 +54,20 @@ class Segments:
 
     def where(self, chosen: Flags) -> Self:
         return type(self)(*(getattr(self, field.name)[chosen] for field in fields(self)))
+
+    def stopped(self, heats: Mapping[str, float]) -> Self:
+        """With each of these streams ended once it has exchanged so many kW."""
+        if not heats:
+            return self
+        kept = np.ones(len(self))
+        for stream, heat in heats.items():
+            pieces = np.flatnonzero(self.stream == stream)
+            pieces = pieces[np.argsort((self.low + self.high)[pieces] * np.where(self.hot[pieces], -1, 1))]
+            duties = self.duty[pieces]
+            kept[pieces] = np.clip((heat - duties.cumsum() + duties) / duties, 0, 1)
+        lost = (1 - kept) * (self.high - self.low)
+        ends = {"low": self.low + lost * self.hot, "high": self.high - lost * ~self.hot}
+        return replace(self, duty=kept * self.duty, **ends).where(kept > _SLIVER)
 
     def shifted(self) -> Self:
         """Hot segments lowered and cold ones raised by their contributions, so that they may just touch."""

@@ -2,10 +2,12 @@
 
 import math
 import os
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from hensoc import units
 from hensoc.case.loading import case_from_data, example_names
@@ -39,10 +41,15 @@ class StreamTable:
     segments: list[Segment]
     utilities: dict[str, Utility]
     notes: list[str]
+    keys: dict[str, dict[str, Any]]
+    """What each stream's rows say of it as a whole, as keys of a case."""
 
     def problem(self, dtmin: float | None = None) -> TargetingProblem:
         periods = {"nominal": Segments.of(self.segments)}
-        return complete_problem(_plain_name(self.path.stem), periods, dtmin, self.utilities, notes=self.notes)
+        zones = {name: keys["zone"] for name, keys in self.keys.items() if "zone" in keys}
+        return complete_problem(
+            _plain_name(self.path.stem), periods, dtmin, self.utilities, notes=self.notes, zones=zones
+        )
 
 
 def is_stream_table(source: str | os.PathLike[str]) -> bool:
@@ -57,18 +64,22 @@ def read_stream_table(path: str | os.PathLike[str], options: TableOptions | None
     """Read one row for each stream, segment of a stream or utility."""
     headers = [name for names in COLUMNS.values() for name in names]
     table = read_table(
-        Path(path), options, expect=headers, labels=COLUMNS["name"] + COLUMNS["kind"] + COLUMNS["period"]
+        Path(path),
+        options,
+        expect=headers,
+        labels=COLUMNS["name"] + COLUMNS["kind"] + COLUMNS["period"] + COLUMNS["zone"],
     )
     if len(table) > MAX_ROWS:
         raise InputError(f"{table.source}: there are {len(table):,} rows, and the limit is {MAX_ROWS:,}.")
     rows = stream_rows(table)
     segments: list[Segment] = []
     utilities: dict[str, Utility] = {}
+    keys: dict[str, dict[str, Any]] = {}
     negative: dict[bool, bool] = {}
     names, ends, unpriced = _Names(), _OpenEnds(), []
     negative_side = next((_direction(row) for row in rows if row.duty < 0 and _direction(row)), None)
     for index, row in enumerate(rows):
-        if all(map(math.isnan, row[2:])):
+        if not row.has_numbers:
             table.note(f"Left out {table.line(index)}, which has no numbers.")
             continue
         try:
@@ -81,21 +92,25 @@ def read_stream_table(path: str | os.PathLike[str], options: TableOptions | None
             hot, duty = kind == "hot", _duty(row)
             if duty and (negative.setdefault(hot, duty < 0) != (duty < 0) or sum(negative.values()) == 2):
                 raise InputError("a duty may be negative only if that marks every hot stream, or every cold one")
+            if duty:
+                name = ends.take(row, hot) or names.new(row.name or f"S{index + 1}")
+                keys[name] = _keys_of_stream(row, keys.get(name))
         except InputError as error:
             place = table.place(index) + (f" ({row.name[:60]})" if row.name else "")
             raise InputError(f"{place}: {error}{'' if str(error).endswith(('.', '?')) else '.'}") from None
         if not duty:
             table.note(f"Left out {table.line(index)}, which has no heat load.")
             continue
-        name = ends.take(row, hot) or names.new(row.name or f"S{index + 1}")
         ends.leave(row, hot, name)
         low, high = sorted((row.supply, row.target))
-        segments.append(Segment(name, hot, low, high, abs(duty), row.h, row.dt_contribution))
+        segments.append(Segment(name, hot, low, high, abs(duty), row.h, row.dt_contribution, bool(row.soft)))
     if not segments:
         raise InputError(f"{table.source}: no row is a process stream with a heat load.")
     if unpriced:
         table.note(f"Assumed a price per kW and year of {listing(unpriced)}. Give yours in a column 'price'.")
-    return StreamTable(Path(path), segments, utilities, table.notes)
+    if limited := [name for name, utility in utilities.items() if math.isfinite(utility.most_duty)]:
+        table.note(f"The duty or flow of {listing(limited)} was read as the most that there is.")
+    return StreamTable(Path(path), segments, utilities, table.notes, keys)
 
 
 def case_from_table(
@@ -103,19 +118,10 @@ def case_from_table(
 ) -> tuple[Case, list[str]]:
     """A complete case without exchangers, and notes on everything that was assumed to complete it."""
     table = read_stream_table(path, options)
-    problem, names = table.problem(dtmin), _Names()
-    streams: dict[str, dict[str, Any]] = {}
+    problem, pieces = table.problem(dtmin), defaultdict[str, list[Segment]](list)
     for segment in table.segments:
-        supply, target = (segment.high, segment.low) if segment.hot else (segment.low, segment.high)
-        stream: dict[str, Any] = {"supply": _rounded(supply), "target": _rounded(target)}
-        if stream["supply"] == stream["target"]:
-            stream |= {"kind": "hot" if segment.hot else "cold", "duty": _rounded(segment.duty)}
-        else:
-            stream["mcp"] = _rounded(segment.duty / (segment.high - segment.low))
-        stream["h"] = assumptions.STREAM_H if math.isnan(segment.h) else _rounded(segment.h)
-        if not math.isnan(segment.contribution):
-            stream["dt_contribution"] = _rounded(segment.contribution)
-        streams[names.new(segment.stream)] = stream
+        pieces[segment.stream].append(segment)
+    streams = {name: _as_stream(segments, problem.dtmin) | table.keys[name] for name, segments in pieces.items()}
     data = {
         "format": 1,
         "name": problem.name,
@@ -125,9 +131,38 @@ def case_from_table(
         "costs": problem.costs.model_dump(),
     }
     notes = problem.notes + problem.assumed
-    if segmented := [name for name, count in Counter(s.stream for s in table.segments).items() if count > 1]:
-        notes.append(f"Each segment of {listing(segmented)} is a stream of its own in the case.")
+    if uneven := [name for name, own in pieces.items() if len({f"{x.h} {x.contribution}" for x in own}) > 1]:
+        notes.append(
+            f"The segments of {listing(uneven)} share their mean film coefficient and largest ΔT contribution."
+        )
     return case_from_data(data, str(path), Path(path).absolute().parent), notes
+
+
+def _as_stream(segments: list[Segment], dtmin: float) -> dict[str, Any]:
+    hot, duty = segments[0].hot, sum(segment.duty for segment in segments)
+    segments = sorted(segments, key=lambda segment: segment.low + segment.high, reverse=hot)
+    pieces = [
+        {"to": _rounded(x.low if hot else x.high)}
+        | (
+            {"duty": _rounded(x.duty)}
+            if _rounded(x.high) == _rounded(x.low)
+            else {"mcp": _rounded(x.duty / (x.high - x.low))}
+        )
+        for x in segments
+    ]
+    stream: dict[str, Any] = {
+        "supply": _rounded(segments[0].high if hot else segments[0].low),
+        "target": pieces[-1]["to"],
+    }
+    if stream["supply"] == stream["target"]:
+        stream |= {"kind": "hot" if hot else "cold", "duty": _rounded(duty)}
+    else:
+        stream |= {"segments": pieces} if len(pieces) > 1 else {"mcp": pieces[0]["mcp"]}
+    # The mean that keeps the area: resistances add in proportion to the heat.
+    stream["h"] = _rounded(duty / sum(x.duty / (assumptions.STREAM_H if math.isnan(x.h) else x.h) for x in segments))
+    if not all(math.isnan(segment.contribution) for segment in segments):
+        stream["dt_contribution"] = _rounded(max(np.nan_to_num(x.contribution, nan=dtmin / 2) for x in segments))
+    return stream
 
 
 class _Names:
@@ -149,19 +184,19 @@ class _OpenEnds:
     """Where each stream so far begins and ends, so that a later row of that name, or of none, can extend it."""
 
     def __init__(self) -> None:
-        self._streams: dict[tuple[str, bool, str, float], str] = {}
+        self._streams: dict[tuple[str, str, bool, str, float], str] = {}
         self._last_name = ""
 
     def take(self, row: Row, hot: bool) -> str | None:
         name = row.name or self._last_name
-        after = self._streams.pop((name, hot, "end", row.supply), None)
-        return after or self._streams.pop((name, hot, "start", row.target), None)
+        after = self._streams.pop((name, row.zone, hot, "end", row.supply), None)
+        return after or self._streams.pop((name, row.zone, hot, "start", row.target), None)
 
     def leave(self, row: Row, hot: bool, stream: str) -> None:
         self._last_name = row.name or self._last_name
         if self._last_name:
-            self._streams[self._last_name, hot, "end", row.target] = stream
-            self._streams[self._last_name, hot, "start", row.supply] = stream
+            self._streams[self._last_name, row.zone, hot, "end", row.target] = stream
+            self._streams[self._last_name, row.zone, hot, "start", row.supply] = stream
 
 
 def _plain_name(text: str) -> str:
@@ -182,7 +217,7 @@ def _kind(row: Row, neighbours: list[Row], negative_side: str | None) -> str:
     if row.kind and fold(row.kind) not in _KIND_OF:
         raise InputError(f"'{row.kind[:60]}' is no kind of stream. {suggest(row.kind, KINDS)}")
     stated = _KIND_OF.get(fold(row.kind))
-    if stated in ("hot utility", "cold utility", "flue gas"):
+    if stated in ("hot utility", "cold utility", "raised utility", "flue gas"):
         return stated
     side, implied = stated if stated in ("hot", "cold") else None, _direction(row)
     if side and implied and side != implied:
@@ -237,10 +272,34 @@ def _duty(row: Row) -> float:
     return row.duty
 
 
+def _keys_of_stream(row: Row, earlier: dict[str, Any] | None) -> dict[str, Any]:
+    """`earlier` are those of its segments so far."""
+    if earlier is not None and earlier["soft"] != bool(row.soft):
+        raise InputError("mark all of a stream's segments as soft, or give the soft part a name of its own")
+    if not math.isnan(row.max_duty):
+        raise InputError("a largest duty is for a utility. A stream that may give less is marked in a column 'soft'")
+    if row.max_temperature < max(row.supply, row.target) or row.min_temperature > min(row.supply, row.target):
+        raise InputError("its supply and target must lie within its lowest and highest temperature")
+    keys = {"soft": bool(row.soft)} | ({"zone": _plain_name(row.zone)} if row.zone else {}) | (earlier or {})
+    for key, strictest in ("max_temperature", min), ("min_temperature", max):
+        if not math.isnan(bound := getattr(row, key)):
+            keys[key] = strictest(_rounded(bound), keys.get(key, bound))
+    return keys
+
+
 def _utility(row: Row, kind: str) -> Utility:
     side: Kind = "cold" if kind == "cold utility" else "hot"
     keys = {key: getattr(row, key) for key in ("supply", "target", "h", "price", "dt_contribution")}
     if kind == "flue gas":
         keys["ambient"] = _AMBIENT if math.isnan(row.ambient) else row.ambient
-    given = {key: value for key, value in keys.items() if not math.isnan(value)}
+    given: dict[str, Any] = {key: value for key, value in keys.items() if not math.isnan(value)}
+    # Pinch programs write a duty of zero where they are to find it.
+    if duty := abs(np.nan_to_num(row.duty)):
+        given["max_duty"] = duty
+    if not math.isnan(row.max_duty):
+        given["max_duty"] = row.max_duty
+    rate = row.mass_flow * row.specific_heat if math.isnan(row.mcp) else row.mcp
+    if rate > 0 and _direction(row):
+        given["max_mcp"] = rate
+    given |= {"raised": kind == "raised utility", "return_limit": row.return_limit}
     return validate(Utility, {"kind": side, "price": assumptions.PRICES[side]} | given, kind)

@@ -5,12 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hensoc.targeting.cascade import heat_cascade
 from hensoc.targeting.problem import LARGEST_DTMIN, TargetingProblem
-from hensoc.targeting.targets import problem_targets
+from hensoc.targeting.targets import energy_targets, problem_targets
 
-_SMALLEST, _USUAL_LARGEST = 0.5, 60.0
-_TIE = 1e-8
+_SMALLEST, _USUAL_LARGEST = (
+    0.5,
+    60.0,
+)  # K; plate exchangers reach the one, and flue gas is rarely run wider than the other
+_TIE = 1e-8  # costs that differ by this share differ only by the linear programme's rounding
+# About 50 solves, which place the best approach within 0.05 K.
 _COARSE_POINTS, _HALVINGS, _DIPS = 24, 6, 2
 
 
@@ -28,17 +31,24 @@ class Tradeoff:
     points: list[CostPoint]
 
     @property
-    def best(self) -> CostPoint | None:
-        """The cheapest point. Below its threshold a problem costs the same, and the widest approach stands for all."""
+    def cheapest(self) -> list[CostPoint]:
+        """Those of the least cost. Below its threshold a problem costs the same at every approach."""
         least = min((point.total_annual_cost for point in self.points), default=0.0)
-        return max(
-            (point for point in self.points if point.total_annual_cost <= least + _TIE * abs(least)), default=None
-        )
+        return [point for point in self.points if point.total_annual_cost <= least + _TIE * abs(least)]
+
+    @property
+    def flat(self) -> bool:
+        return len(self.cheapest) == len(self.points) > 1
+
+    @property
+    def best(self) -> CostPoint | None:
+        """The widest of the cheapest approaches. None if they all cost the same."""
+        return None if self.flat else max(self.cheapest, default=None)
 
     @property
     def at_edge(self) -> bool:
         """Whether the cost still falls where the curve ends."""
-        return bool(self.points) and self.best in (self.points[0], self.points[-1])
+        return self.cheapest in (self.points[:1], self.points[-1:]) and bool(self.points)
 
 
 def cost_tradeoff(problem: TargetingProblem) -> Tradeoff:
@@ -73,8 +83,8 @@ def threshold_dtmin(problem: TargetingProblem, period: str) -> float | None:
     """The ΔTmin up to which a threshold problem does without one kind of utility. None when it always does."""
 
     def needs_both(dtmin: float) -> bool:
-        cascade = heat_cascade(problem.at(dtmin).periods[period])
-        return bool(cascade.hot_utility and cascade.cold_utility)
+        least = energy_targets(problem.at(dtmin).periods[period], problem.forbidden)
+        return bool(least.heating and least.cooling)
 
     low, high = problem.dtmin, max(LARGEST_DTMIN, 2 * problem.dtmin)
     if needs_both(low) or not needs_both(high):

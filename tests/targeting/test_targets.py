@@ -7,7 +7,6 @@ from scipy.integrate import quad
 from scipy.optimize import brentq, linprog
 
 from hensoc.case.loading import case_from_data, load_case
-from hensoc.errors import InputError
 from hensoc.targeting.problem import problem_of_case
 from hensoc.targeting.target_study import target
 from hensoc.targeting.targets import case_targets, problem_targets
@@ -30,10 +29,11 @@ def latent(kind, temperature, duty):
     return {"kind": kind, "supply": temperature, "target": temperature, "duty": duty}
 
 
-def transshipment(case, utilities):
+def transshipment(case, utilities, forbidden=()):
     """The loads by the model of Papoulias and Grossmann, with a flow for every match and interval.
 
     Latent heat is spread over a millionth of a kelvin, on the side that lets it be used at exactly ΔTmin.
+    No two utilities are matched, nor the pairs of stream numbers in `forbidden`.
     """
     members = []
     for item in (*case.streams.values(), *utilities):
@@ -47,7 +47,8 @@ def transshipment(case, utilities):
     for k, (top, bottom) in enumerate(intervals):
         for n, (hot, low, high, load) in enumerate(members):
             part = max(min(top, high) - max(bottom, low), 0) / (high - low)
-            others = [m for m, other in enumerate(members) if other[0] != hot]
+            others = [m for m, other in enumerate(members) if other[0] != hot and (load or other[3])]
+            others = [m for m in others if (n, m) not in forbidden and (m, n) not in forbidden]
             row = {("match", *((n, m) if hot else (m, n)), k): 1.0 for m in others}
             if hot:
                 row |= {("residual", n, j): sign for j, sign in ((k, 1), (k - 1, -1)) if 0 <= j < len(intervals) - 1}
@@ -60,7 +61,8 @@ def transshipment(case, utilities):
     for index, row in enumerate(rows):
         matrix[index, [columns[key] for key in row]] = list(row.values())
     costs[: len(utilities)] = [utility.price for utility in utilities]
-    result = linprog(costs, A_eq=matrix, b_eq=totals)
+    bounds = [(0, utility.max_duty) for utility in utilities] + [(0, None)] * (len(columns) - len(utilities))
+    result = linprog(costs, A_eq=matrix, b_eq=totals, bounds=bounds)
     assert result.success
     return result.x[: len(utilities)], result.fun
 
@@ -79,19 +81,22 @@ def random_problem(seed):
         "oil": {"kind": "hot", "supply": 260, "target": 170, "price": rng.uniform(90, 190)},
         "steam": {"kind": "hot", "supply": 10.0 * rng.integers(10, 20), "price": rng.uniform(50, 120)},
         "raised steam": {"kind": "cold", "supply": 80, "price": -rng.uniform(0, 8)},
-        "water": {"kind": "cold", "supply": 25, "target": 60, "price": 10},
+        "flash": {"kind": "hot", "supply": 10.0 * rng.integers(9, 20), "max_duty": rng.uniform(0, 300)},
+        "water": {"kind": "cold", "supply": 25, "target": 60, "price": 10, "return_limit": False},
         "brine": {"kind": "cold", "supply": -20, "price": 60},
     }
-    return case_of(streams, utilities=utilities)
+    pairs = rng.integers(0, len(streams), (seed % 2 * 6, 2)).tolist()
+    return case_of(streams, utilities=utilities, synthesis={"forbidden": [[f"S{a}", f"S{b}"] for a, b in pairs]})
 
 
 @pytest.mark.parametrize("seed", range(40))
 def test_targets_and_utility_cost_equal_a_transshipment_model(seed):
     case = random_problem(seed)
-    targets = case_targets(case)
-    extremes, _ = transshipment(case, [case.utilities["furnace"], case.utilities["brine"]])
+    targets, barred = case_targets(case), [(int(a[1:]), int(b[1:])) for a, b in case.synthesis.forbidden]
+    extremes, _ = transshipment(case, [case.utilities["furnace"], case.utilities["brine"]], barred)
     assert (targets.hot_utility, targets.cold_utility) == approx(extremes, abs=1e-3)
-    assert targets.utility_cost == approx(transshipment(case, list(case.utilities.values()))[1], rel=1e-5, abs=0.05)
+    _, cost = transshipment(case, list(case.utilities.values()), barred)
+    assert targets.utility_cost == approx(cost, rel=1e-5, abs=0.05)
 
 
 def test_three_streams_as_in_girei():
@@ -184,10 +189,9 @@ def test_utilities_that_fall_short_give_energy_targets_and_no_cost():
     assert any("hot enough for 50 kW" in note and "S0" in note for note in targets.notes)
 
 
-def test_utilities_that_would_earn_without_end_are_refused():
+def test_no_utility_is_bought_to_raise_another():
     utilities = {"high": {"kind": "hot", "supply": 250, "price": 5}, "low": {"kind": "cold", "supply": 90, "price": -9}}
-    with pytest.raises(InputError, match="high, low would pass heat"):
-        case_targets(case_of([(100, 200, 1)], utilities=utilities))
+    assert [load.duty for load in nominal([(100, 200, 1)], utilities=utilities).placement.loads] == approx([100, 0])
 
 
 def test_area_equals_the_integral_along_the_balanced_curves():
