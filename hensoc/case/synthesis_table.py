@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from hensoc.case.quantities import Fraction, Name, Power
+from hensoc.case.quantities import Difference, Fraction, Name, Power
 from hensoc.case.toml_input import TomlTable
 
 _Count = Annotated[int, Field(ge=1, strict=True)]
@@ -27,5 +27,9 @@ class SynthesisTable(TomlTable):
     """The most heat from all hot utilities together in any period, kW."""
     min_subnetworks: _Count = 1
     """The fewest groups of streams that no exchanger joins."""
+    max_overshoot: Difference = 20.0
+    """How far a branch may pass its stream's target before it is mixed, K. A stream's own limit replaces this."""
+    any_overshoot: Annotated[bool, Field(strict=True)] = False
+    """Lift that bound, as published designs do."""
     area_margin: Fraction = 0.0
     """Spare area on every exchanger, as a share of what it needs. Its bypass then has room to shut."""

@@ -32,7 +32,7 @@ def _option(metavar: str, text: str, **more: Any) -> Any:
 def command(
     source: Annotated[str, typer.Argument(metavar="CASE-OR-TABLE", help="The streams: a case, an example or a table.")],
     table_options: TableOptions,
-    out: Annotated[Path, _option("FILE.toml", "The network. Its report and the runners-up go beside it.")],
+    out: Annotated[Path, _option("FILE.toml", "The network. Its report, data sheets and runners-up go beside it.")],
     time_limit: Annotated[float | None, _option("S", "Seconds in all. By default 60, unless --iterations.")] = None,
     iterations: Annotated[
         int | None, _option("N", "Structures to try, or SCIP's nodes. Makes a run repeatable.")
@@ -46,6 +46,14 @@ def command(
     max_units: Annotated[int | None, _option("N", "The most exchangers, heaters and coolers.")] = None,
     max_hot_utility: Annotated[str | None, _option("KW", "The most hot utility in any period.")] = None,
     min_subnetworks: Annotated[int | None, _option("N", "The fewest independent subnetworks.")] = None,
+    max_overshoot: Annotated[
+        str | None, _option("K", "How far a branch may pass its stream's target. By default 20.")
+    ] = None,
+    any_overshoot: Annotated[
+        bool, typer.Option("--any-overshoot", help="Lift that bound, as published designs do.")
+    ] = False,
+    shells: Annotated[bool, typer.Option("--shells", help="Size and cost shell-and-tube units.")] = False,
+    largest_shell: Annotated[str | None, _option("M2", "The most area in one shell. It implies --shells.")] = None,
     area_margin: Annotated[str | None, _option("SHARE", "Spare area on every exchanger, such as 0.1.")] = None,
     networks: Annotated[int, _option("N", "How many distinct networks to write.")] = 4,
     workers: Annotated[int, _option("N", "Processes to search with.")] = 2,
@@ -64,6 +72,7 @@ def command(
     from hensoc.files import write_atomic
     from hensoc.reports import synthesis_tables as tables
     from hensoc.synthesis.synthesize import synthesize
+    from hensoc.tables.csv_writer import write_csv
 
     rules = {
         "forbidden": [_pair("--forbid", text) for text in forbid or ()] or None,
@@ -73,6 +82,8 @@ def command(
         "max_hot_utility": max_hot_utility,
         "min_subnetworks": min_subnetworks,
         "area_margin": area_margin,
+        "max_overshoot": max_overshoot,
+        "any_overshoot": any_overshoot or (None if max_overshoot is None else False),
     }
     if time_limit is not None and time_limit > 0:
         time_limit = max(time_limit - (time.monotonic() - began) - _REPORT_SECONDS, time_limit / 4)
@@ -95,6 +106,7 @@ def command(
             networks=networks,
             dtmin=dtmin,
             rules={key: value for key, value in rules.items() if value is not None},
+            shells={"largest": largest_shell} if largest_shell else {} if shells else None,
             stages=stages,
             adaptation=adaptation and adaptation.upper(),
             table_options=table_options,
@@ -108,8 +120,9 @@ def command(
         _write(found.network, file, result.notes if file is out else found.notes)
     names, report = [file.name for file in files], out.with_suffix(".html")
     write_atomic(report, synthesis_report(result, names))
+    write_csv(sheets := out.with_suffix(".units.csv"), tables.data_sheet_columns(result.best))
     if json:
-        emit(result.as_json() | {"files": files, "report": report})
+        emit(result.as_json() | {"files": files, "report": report, "data_sheets": sheets})
     else:
         say(tables.synthesis_answer(result))
         shown = tables.unit_table(result.best), tables.cost_table(result.best), tables.target_table(result)
@@ -118,7 +131,7 @@ def command(
         print_table("Design steps", ["Step", "What to do"], enumerate(result.found[0].steps, 1))
     for text in result.notes:
         note(f"note: {text}")
-    (note if json else say)(f"{'Interrupted. ' * result.interrupted}Wrote {out}, {report}.")
+    (note if json else say)(f"{'Interrupted. ' * result.interrupted}Wrote {out}, {report}, {sheets}.")
     if result.interrupted:
         raise typer.Exit(_INTERRUPTED)
 

@@ -91,7 +91,7 @@ class Utility(TomlTable):
         """The fewest K between its supply and its return."""
         return min(LEAST_CHANGE, self.span) if self.slides else self.span
 
-    def outlet(self, facing: float | Floats, approach: float, passed: float | Floats = 1.0) -> Floats:
+    def outlet(self, facing: float | Floats, approach: float | Floats, passed: float | Floats = 1.0) -> Floats:
         """The furthest return, °C, that keeps the approach where it has passed this share of a unit's duty.
 
         The stream is at `facing` there. By default that is the stream's inlet, in counter flow.

@@ -1,12 +1,18 @@
 """An SVG drawing that knows the room its labels take, so that a diagram can keep them apart."""
 
 import unicodedata
+from bisect import bisect
+from collections.abc import Sequence
 from html import escape
 from typing import Literal, NamedTuple
 
 INK, GREY = "#1c2530", "#55606c"
 FONT_SIZE = 11
+_LEAST_SCALE = 0.8  # smaller, the labels are hard to read
+WIDEST = 1080 / _LEAST_SCALE
+"""The widest drawing that fits a report's page."""
 Anchor = Literal["start", "middle", "end"]
+Point = tuple[float, float]
 
 
 class Box(NamedTuple):
@@ -87,8 +93,9 @@ class Drawing:
         width, height = right - left + 16, bottom - top + 16
         return (
             f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="{left - 8:.0f} {top - 8:.0f} {width:.0f} {height:.0f}" '
-            f'style="width:100%;height:auto;min-width:{0.8 * width:.0f}px;max-width:{1.15 * width:.0f}px" role="img" '
-            f'aria-label="{escape(description)}" font-family="sans-serif" paint-order="stroke">'
+            f'style="width:100%;height:auto;min-width:{_LEAST_SCALE * width:.0f}px;'
+            f'max-width:{1.15 * width:.0f}px" role="img" aria-label="{escape(description)}" '
+            'font-family="sans-serif" paint-order="stroke">'
             f"{''.join(self._shapes + self._labels)}</svg>"
         )
 
@@ -110,3 +117,44 @@ def label_box(x: float, y: float, text: str, anchor: Anchor = "middle", size: fl
     width = text_width(text, size)
     left = x - width * {"start": 0.0, "middle": 0.5, "end": 1.0}[anchor]
     return Box(left, y - 0.6 * size, left + width, y + 0.6 * size)
+
+
+class FoldedDrawing(Drawing):
+    """A wide drawing, cut at some values of x into bands that lie `pitch` below one another."""
+
+    def __init__(self, cuts: Sequence[float], pitch: float) -> None:
+        super().__init__()
+        self._starts, self._cuts, self._pitch = [0.0, *cuts], cuts, pitch
+
+    def line(self, *points: Point, colour: str = INK, width: float = 1.5, dash: str = "none") -> None:
+        """It may cross a cut only horizontally."""
+        band, piece = bisect(self._cuts, points[0][0]), [points[0]]
+        for x, y in points[1:]:
+            while (wanted := bisect(self._cuts, x)) != band:
+                edge = self._cuts[band if wanted > band else band - 1], y
+                super().line(
+                    *(self._moved(point, band) for point in (*piece, edge)), colour=colour, width=width, dash=dash
+                )
+                band, piece = band + (1 if wanted > band else -1), [edge]
+            piece.append((x, y))
+        super().line(*(self._moved(point, band) for point in piece), colour=colour, width=width, dash=dash)
+
+    def polygon(self, *points: Point, fill: str, stroke: str = "none", opacity: float = 1.0) -> None:
+        band = bisect(self._cuts, points[0][0])
+        super().polygon(*(self._moved(point, band) for point in points), fill=fill, stroke=stroke, opacity=opacity)
+
+    def circle(self, x: float, y: float, radius: float, fill: str, stroke: str = INK, tooltip: str = "") -> None:
+        super().circle(*self._moved((x, y)), radius, fill, stroke, tooltip)
+
+    def text(
+        self, x: float, y: float, text: str, anchor: Anchor = "middle", colour: str = INK, size: float = FONT_SIZE
+    ) -> None:
+        super().text(*self._moved((x, y)), text, anchor, colour, size)
+
+    def is_free(self, box: Box) -> bool:
+        band = bisect(self._cuts, (box.left + box.right) / 2)
+        return super().is_free(Box(*self._moved(box[:2], band), *self._moved(box[2:], band)))
+
+    def _moved(self, point: Point, band: int | None = None) -> Point:
+        band = bisect(self._cuts, point[0]) if band is None else band
+        return point[0] - self._starts[band], point[1] + band * self._pitch

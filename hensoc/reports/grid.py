@@ -2,21 +2,24 @@
 
 import math
 from collections.abc import Collection, Iterable, Mapping
-from itertools import accumulate, product
+from itertools import accumulate, pairwise, product
 
 from hensoc.case.schema import Case
-from hensoc.reports.drawing import GREY, INK, Anchor, Box, Drawing, shortened, text_width
-from hensoc.reports.figures import COLD, GOOD, HOT, PALETTE
+from hensoc.reports.drawing import GREY, INK, WIDEST, Anchor, Box, FoldedDrawing, Point, shortened, text_width
+from hensoc.reports.figures import COLD, GOOD, HOT, PALETTE, WARNING
 from hensoc.reports.grid_layout import Mark, grid_layout
-from hensoc.reports.numbers import number
+from hensoc.reports.numbers import number, percent
+from hensoc.reports.target_tables import pinch_text
+from hensoc.targeting.cross_pinch import AgainstPinch
 
 _ROW, _RADIUS, _LANE, _SMALL, _BADGE = 58, 9, 8, 10, 7
-_LEAST_WIDTH = 480
+_LEAST_WIDTH, _RATE_WIDTH, _RIM = 480, 80, 70  # pixels; the rim is for labels and badges that stick out of a band
+_ACROSS, _VESSEL = "#8a5a00", "#dfe4ea"
+_FLOWS, _FORKS = ("mcp", "mass_flow", "volume_flow"), ("divide", "mix")
+_ROUNDED = ((1, 1, 0), (1, 1, 3), (-1, 1, 3), (-1, 1, 0), (-1, -1, 0), (-1, -1, 3), (1, -1, 3), (1, -1, 0))
 # With more loops than this, their lines would hide the network, and their numbers alone pair the ends.
 _MOST_LOOP_LINES = 8
 _LOOP_COLOURS = [colour for colour in PALETTE if colour not in (HOT, COLD)]
-
-Point = tuple[float, float]
 
 
 def grid_diagram(
@@ -24,17 +27,20 @@ def grid_diagram(
     values: Mapping[str, float] | None = None,
     loops: Iterable[tuple[str, str, str]] = (),
     highlight: Collection[str] = (),
+    pinch: AgainstPinch | None = None,
 ) -> str:
-    """The network as an <svg> element.
+    """The network as an <svg> element, folded into bands if it is wider than the page.
 
     `values` is one simulated point. Each loop is (handle variable, controlled variable, label), and is listed
-    below the diagram even if a variable has no place in it. Units named in `highlight` are filled.
+    below the diagram even if a variable has no place in it. Units named in `highlight` are filled. With a
+    `pinch`, a dashed line passes each stream where it is at the pinch, and units with heat across it are marked.
     """
-    grid = _Grid(case, {name: float(value) for name, value in (values or {}).items() if math.isfinite(value)})
+    grid = _Grid(case, {name: float(value) for name, value in (values or {}).items() if math.isfinite(value)}, pinch)
     grid.draw_streams()
     grid.draw_links()
     for mark in grid.layout.marks:
         grid.draw_mark(mark, mark.name in highlight)
+    grid.draw_pinch()
     grid.draw_loops(list(loops))
     return grid.drawing.svg(f"Grid diagram of {case.name}")
 
@@ -42,8 +48,11 @@ def grid_diagram(
 class _Grid:
     """Labels lie on the outer side of a stream, away from the other kind of stream, and valves on the inner side."""
 
-    def __init__(self, case: Case, values: dict[str, float]) -> None:
-        self.case, self.values, self.layout, self.drawing = case, values, grid_layout(case), Drawing()
+    def __init__(self, case: Case, values: dict[str, float], pinch: AgainstPinch | None) -> None:
+        self.case, self.values, self.pinch = case, values, pinch
+        below = {passage for passage, position in pinch.positions.items() if position == "below"} if pinch else ()
+        self.layout = grid_layout(case, below)
+        self.units = case.units
         self.places: dict[str, Point] = {}
         self.sides = {(mark.name, mark.hot): mark for mark in self.layout.marks if mark.kind == "exchanger"}
         self.bent = [n for n in case.exchangers if self.sides[n, True].column != self.sides[n, False].column]
@@ -56,13 +65,20 @@ class _Grid:
         self.width = max(edges[-1] + 12, _LEAST_WIDTH)
         stretch = self.width / (edges[-1] + 12)
         self.columns = [(edge + room) * stretch for edge, room in zip(edges, left, strict=False)]
+        self.edges = [edge * stretch for edge in edges]
+        self.ends = {name: self._end_labels(name) for name in case.streams}
+        self.margin = max((text_width(left) for left, _ in self.ends.values()), default=0) + 18
+        names = max(max(text_width(shortened(name), 12) for name in case.streams), _RATE_WIDTH)
+        beside = names + self.margin + max(text_width(right) for _, right in self.ends.values()) + _RIM
+        self.cuts = _cuts(self.edges[1:-1], self.width, WIDEST - beside)
+        self.pitch = self.y(self.layout.rows) + _ROW
+        self.drawing = FoldedDrawing(self.cuts, self.pitch)
 
     def y(self, row: int) -> float:
         return row * _ROW + (row >= self.layout.hot_rows) * _LANE * len(self.bent)
 
     def draw_streams(self) -> None:
-        ends = {name: self._end_labels(name) for name in self.case.streams}
-        margin = max((text_width(left) for left, _ in ends.values()), default=0) + 18
+        ends, margin = self.ends, self.margin
         for name, row in self.layout.stream_rows.items():
             hot, y = self.case.streams[name].side == "hot", self.y(row)
             colour, (start, end), back = (HOT, (0, self.width), -9) if hot else (COLD, (self.width, 0), 9)
@@ -70,12 +86,16 @@ class _Grid:
             self.drawing.polygon((end, y), (end + back, y - 4.5), (end + back, y + 4.5), fill=colour)
             self.drawing.text(-6, y, ends[name][0], "end")
             self.drawing.text(self.width + 6, y, ends[name][1], "start")
-            self.drawing.text(-margin, y, shortened(name), "end", colour, 12)
+            for band in range(len(self.cuts) + 1):
+                self.drawing.text(-margin, y + band * self.pitch, shortened(name), "end", colour, 12)
             if (mcp := self.values.get(f"{name}.mcp", self.case.streams[name].mcp)) is not None:
                 self.drawing.text(-margin, y + 15, f"{number(mcp, 4)} kW/K", "end", GREY, _SMALL)
             inner = y + (16 if hot else -16)
-            self.places |= {f"{name}.{quantity}": (start, inner) for quantity in ("supply", "mcp", "mass_flow")}
-            self.places |= {f"{name}.{quantity}": (end, inner) for quantity in ("outlet", "target", "remaining")}
+            self.places |= {f"{name}.{quantity}": (start, inner) for quantity in ("supply", *_FLOWS)}
+            self.places |= {
+                f"{name}.{quantity}": (end, inner)
+                for quantity in ("outlet", "target", "remaining", "excess", "pressure_drop")
+            }
         divides = {mark.name: mark for mark in self.layout.marks if mark.kind == "divide"}
         for mix in (mark for mark in self.layout.marks if mark.kind == "mix"):
             start, end, top = self.columns[divides[mix.name].column], self.columns[mix.column], self.y(mix.rows[0])
@@ -91,7 +111,7 @@ class _Grid:
     def draw_mark(self, mark: Mark, filled: bool) -> None:
         (x, y), name, drawing = self._centre(mark), mark.name, self.drawing
         # On a hot stream, downstream is to the right and the inner side is below; on a cold one, the reverse.
-        sign = 1 if mark.hot else -1
+        sign, across = 1 if mark.hot else -1, self._across(name)
         anchor: Anchor = "start" if mark.hot else "end"
         if mark.kind == "divide":
             for branch, row in zip(self.case.splits[name].branches, mark.rows, strict=True):
@@ -110,24 +130,49 @@ class _Grid:
         inlet, outlet = (x - sign * 26, y + sign * 10), (x + sign * 26, y + sign * 10)
         if mark.kind == "mix":
             self.places[f"{name}.outlet"] = outlet
+            drawing.text(x, y - sign * 23, across, colour=_ACROSS, size=_SMALL)
+        elif mark.kind == "inline":
+            self._draw_vessel(mark, x, y, sign, filled)
+            self.places |= {f"{name}.inlet": inlet, f"{name}.outlet": outlet}
         elif mark.kind == "utility":
             heater = name in self.case.heaters
             drawing.circle(x, y, _RADIUS, HOT if heater else COLD, GOOD if filled else INK, name)
-            drawing.text(x, y, "H" if heater else "C", colour="white", size=_SMALL)
+            utility = self.case.utility_of(name)
+            fired = self.case.utility_units[name].fired or (utility is not None and utility.ambient is not None)
+            drawing.text(x, y + sign * 30, across, colour=_ACROSS, size=_SMALL)
+            drawing.text(x, y, "F" if fired else "H" if heater else "C", colour="white", size=_SMALL)
             drawing.text(x, y - sign * 23, shortened(name))
             drawing.text(x, y + sign * 18, self._duty(name), colour=GREY, size=_SMALL)
             self.places |= {f"{name}.duty": inlet, f"{name}.inlet": inlet, f"{name}.outlet": outlet}
         else:
             side = "hot" if mark.hot else "cold"
-            drawing.circle(x, y, _RADIUS, GOOD if filled else "white", tooltip=name)
+            drawing.circle(x, y, _RADIUS, GOOD if filled else WARNING if across else "white", tooltip=name)
             if mark.hot:
                 drawing.text(x, y - 23, shortened(name))
                 self.places[f"{name}.duty"] = x + 12, y + 26
             else:
                 drawing.text(x, y + 23, self._duty(name), colour=GREY, size=_SMALL)
+                drawing.text(x, y + 35, across, colour=_ACROSS, size=_SMALL)
             self.places |= {f"{name}.{side}_in": inlet, f"{name}.{side}_out": outlet}
             if self.case.exchangers[name].bypass == side:
                 self._draw_bypass(mark, x, y, sign)
+
+    def draw_pinch(self) -> None:
+        """In each row the line passes through the unit that crosses the pinch, or else between the two sides."""
+        if self.pinch is None:
+            return
+        between, points = self.edges[self.layout.first_below_pinch], []
+        for row in range(self.layout.rows):
+            x = between
+            for mark in (mark for mark in self.layout.marks if mark.rows == [row] and mark.kind not in _FORKS):
+                position = self.pinch.positions[mark.name, mark.stream]
+                if position == "across":
+                    x = self.columns[mark.column] + _RADIUS / 2
+                    break
+                x = max(x, self.edges[mark.column + 1]) if position == "above" else min(x, self.edges[mark.column])
+            points += [(x, self.y(row) - _ROW * 0.62), (x, self.y(row + 1) - _ROW * 0.62)]
+        self.drawing.line(*points, colour=_ACROSS, width=1.6, dash="6 4")
+        self.drawing.text(points[0][0], points[0][1] - 8, f"pinch, {pinch_text(self.pinch.pinch)}", colour=_ACROSS)
 
     def draw_loops(self, loops: list[tuple[str, str, str]]) -> None:
         left, bottom = self.drawing.extent.left, self.drawing.extent.bottom + 26
@@ -147,6 +192,15 @@ class _Grid:
         if loops:
             key = "Loops: a filled number marks the handle, an open one what it holds."
             self.drawing.text(left, bottom, key, "start", GREY, _SMALL)
+
+    def _draw_vessel(self, mark: Mark, x: float, y: float, sign: int, filled: bool) -> None:
+        """A flash drum stands upright, with its vapour leaving, and any other unit lies flat."""
+        vapour = self._vapour(mark.name)
+        wide, high = (7, 11) if vapour else (11, 7)
+        corners = [(x + a * (wide - cut), y + b * (high - 3 + cut)) for a, b, cut in _ROUNDED]
+        self.drawing.polygon(*corners, fill=GOOD if filled else _VESSEL, stroke=INK)
+        self.drawing.text(x, y - sign * 23, shortened(mark.name))
+        self.drawing.text(x, y + sign * 20, vapour, colour=GREY, size=_SMALL)
 
     def _draw_bypass(self, mark: Mark, x: float, y: float, sign: int) -> None:
         level, valve = y + sign * 16, x + sign * 8
@@ -175,10 +229,11 @@ class _Grid:
         if mark.kind == "divide":
             labels = (self._branch_label(mark.name, branch) for branch in self.case.splits[mark.name].branches)
             return 6, 6 + max(text_width(label, _SMALL) for label in labels)
-        outlet = text_width(self._outlet(mark), _SMALL)
+        outlet, across = text_width(self._outlet(mark), _SMALL), text_width(self._across(mark.name), _SMALL)
         if mark.kind == "mix":
-            return 6, 6 + outlet
-        half = max(text_width(shortened(mark.name)), text_width(self._duty(mark.name), _SMALL), 36) / 2 + 3
+            return max(6, across / 2 + 3), max(6 + outlet, across / 2 + 3)
+        below = text_width(self._vapour(mark.name) or self._duty(mark.name), _SMALL)
+        half = max(text_width(shortened(mark.name)), below, across, 36) / 2 + 3
         return half, max(half, 14 + outlet)
 
     def _branch_label(self, split: str, branch: str) -> str:
@@ -189,6 +244,14 @@ class _Grid:
         quantity = ("hot_out" if mark.hot else "cold_out") if mark.kind == "exchanger" else "outlet"
         return "" if mark.last else _degrees(self.values.get(f"{mark.name}.{quantity}"))
 
+    def _across(self, name: str) -> str:
+        heat = self.pinch.heat.get(name) if self.pinch else None
+        return "" if heat is None else f"{number(heat, 3)} across"
+
+    def _vapour(self, name: str) -> str:
+        share = self.values.get(f"{name}.vapour", getattr(self.units[name], "vapour", None))
+        return "" if share is None else f"{percent(share)} vapour"
+
     def _duty(self, name: str) -> str:
         stated = self.case.exchangers[name].duty if name in self.case.exchangers else None
         duty = self.values.get(f"{name}.duty", stated)
@@ -198,12 +261,23 @@ class _Grid:
         """What stands left and right of the stream."""
         stream = self.case.streams[name]
         supply = _degrees(self.values.get(f"{name}.supply", stream.supply), " °C")
+        if stream.sources:
+            supply += f" from {shortened(', '.join(stream.sources))}"
         target = self.values.get(f"{name}.target", stream.target)
         outlet = self.values.get(f"{name}.outlet", target)
         end = _degrees(outlet, " °C")
         if outlet is not None and target is not None and abs(outlet - target) >= 0.1:
-            end += f" (target {_degrees(target)})"
+            end += f" ({'limit' if stream.soft else 'target'} {_degrees(target)})"
         return (supply, end) if stream.side == "hot" else (end, supply)
+
+
+def _cuts(edges: list[float], width: float, room: float) -> list[float]:
+    """The edges between columns at which to fold, for the fewest bands that fit, of about one width."""
+    for bands in range(1, len(edges) + 2):
+        cuts = sorted({min(edges, key=lambda edge: abs(edge - width * band / bands)) for band in range(1, bands)})
+        if max(end - start for start, end in pairwise([0.0, *cuts, width])) <= room:
+            return cuts
+    return edges
 
 
 def _colour(mark: Mark) -> str:

@@ -1,20 +1,23 @@
 """Rows and columns for the grid diagram. Hot streams flow to the right and cold ones to the left."""
 
 from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Literal
 
 from hensoc.case.schema import Case
 
+MarkKind = Literal["exchanger", "utility", "inline", "divide", "mix"]
+
 
 @dataclass(eq=False)
 class Mark:
-    """One side of an exchanger, a heater or cooler, or where a split divides or mixes.
+    """One side of an exchanger, a heater or cooler, another unit, or where a split divides or mixes.
 
     `rows` holds its own row, or for a split the row of each branch.
     """
 
-    kind: Literal["exchanger", "utility", "divide", "mix"]
+    kind: MarkKind
     name: str
     stream: str
     hot: bool
@@ -23,6 +26,7 @@ class Mark:
     """Whether the stream ends after it."""
     left_of_it: list["Mark"] = field(default_factory=list)
     column: int = -1
+    below_pinch: bool = False
 
 
 @dataclass
@@ -32,9 +36,12 @@ class GridLayout:
     hot_rows: int = 0
     rows: int = 0
     columns: int = 0
+    first_below_pinch: int = 0
+    """The column from which the units below the pinch stand."""
 
 
-def grid_layout(case: Case) -> GridLayout:
+def grid_layout(case: Case, below_pinch: Collection[tuple[str, str]] = ()) -> GridLayout:
+    """`below_pinch` has a unit and a stream for each passage that should stand right of all the others."""
     layout = GridLayout()
     for name, stream in sorted(case.streams.items(), key=lambda item: item[1].side == "cold"):
         layout.stream_rows[name] = layout.rows
@@ -43,6 +50,8 @@ def grid_layout(case: Case) -> GridLayout:
             mark.last = True
         layout.rows += height
         layout.hot_rows = layout.rows if stream.side == "hot" else layout.hot_rows
+    for mark in layout.marks:
+        mark.below_pinch = (mark.name, mark.stream) in below_pinch
     _assign_columns(layout)
     return layout
 
@@ -61,7 +70,8 @@ def _walk(
 
     for name in path:
         if name not in case.splits:
-            kind: Literal["exchanger", "utility"] = "exchanger" if name in case.exchangers else "utility"
+            served = name in case.heaters or name in case.coolers
+            kind: MarkKind = "exchanger" if name in case.exchangers else "utility" if served else "inline"
             upstream = add(Mark(kind, name, stream, hot, [row]), upstream)
             continue
         rows: list[int] = []
@@ -81,9 +91,13 @@ def _assign_columns(layout: GridLayout) -> None:
 
     def place(marks: list[Mark], rows: range) -> None:
         column = max((other.column + 1 for mark in marks for other in mark.left_of_it), default=0)
+        below = all(mark.below_pinch for mark in marks)
+        column = max(column, layout.first_below_pinch * below)
         while not taken[column].isdisjoint(rows):
             column += 1
         taken[column].update(rows)
+        if not below:
+            layout.first_below_pinch = max(layout.first_below_pinch, column + 1)
         for mark in marks:
             mark.column = column
 
@@ -92,7 +106,9 @@ def _assign_columns(layout: GridLayout) -> None:
     for mark in layout.marks:
         if not (mark.kind == "utility" and mark.hot and mark.last):
             groups[mark.kind, mark.name].append(mark)
-    waiting = sorted(groups.values(), key=lambda marks: marks[0].kind == "exchanger")
+    waiting = sorted(
+        groups.values(), key=lambda marks: (all(x.below_pinch for x in marks), marks[0].kind == "exchanger")
+    )
     while waiting:
         marks = next((marks for marks in waiting if all(map(_ready, marks))), None)
         if marks is None:

@@ -1,12 +1,22 @@
 """The report of a synthesis."""
 
+from hensoc.flowsheet.periods import solution_at
+from hensoc.flowsheet.solver import Flowsheet
 from hensoc.reports.figures import MUTED, new_figure, to_svg
 from hensoc.reports.grid import grid_diagram
-from hensoc.reports.numbers import number
+from hensoc.reports.numbers import number, quantity
 from hensoc.reports.page import Block, Details, Fact, Figure, ReportTable, Section, render_page
-from hensoc.reports.synthesis_tables import choice_table, cost_table, synthesis_answer, target_table, unit_table
+from hensoc.reports.synthesis_tables import (
+    choice_table,
+    cost_table,
+    data_sheet_tables,
+    synthesis_answer,
+    target_table,
+    unit_table,
+)
 from hensoc.synthesis.synthesize import Synthesis
 from hensoc.synthesis.verification import Network
+from hensoc.targeting.cross_pinch import against_pinch
 
 
 def synthesis_report(synthesis: Synthesis, files: list[str]) -> str:
@@ -21,13 +31,21 @@ def synthesis_report(synthesis: Synthesis, files: list[str]) -> str:
     others: list[Block] = [
         Details(
             f"{file}: {found.network.total_annual_cost:,.0f} a year",
-            [_grids(found.network)[0], unit_table(found.network)],
+            [_grid(synthesis, found.network, next(iter(best.periods))), unit_table(found.network)],
         )
         for file, found in list(zip(files, synthesis.found, strict=True))[1:]
     ]
-    first, *rest = _grids(best)
+    first, *rest = (_grid(synthesis, best, period) for period in best.periods)
     sections = [
         Section("Network", [first, *([Details("The other periods", rest)] if rest else []), unit_table(best)]),
+        Section(
+            "Data sheets",
+            [
+                *data_sheet_tables(best),
+                "Flows and outlets are those through the unit, before a bypass rejoins. The duty is U times the area "
+                "needed times the mean difference. The correction is for shells, and for curves that bend inside.",
+            ],
+        ),
         Section(
             "Cost and targets",
             [
@@ -56,12 +74,16 @@ def synthesis_report(synthesis: Synthesis, files: list[str]) -> str:
     return render_page(title, synthesis_answer(synthesis), facts, sections, notices + synthesis.notes)
 
 
-def _grids(network: Network) -> list[Figure]:
-    where = " in period {}" if len(network.periods) > 1 else ""
-    return [
-        Figure(grid_diagram(network.case, values), f"Simulated temperatures (°C) and duties{where.format(period)}.")
-        for period, values in network.periods.items()
-    ]
+def _grid(synthesis: Synthesis, network: Network, period: str) -> Figure:
+    values, dtmin = network.periods[period], synthesis.targets.problem.dtmin
+    pinch = against_pinch(solution_at(Flowsheet(network.case), values), synthesis.targets.periods[period])
+    caption = f"Simulated temperatures (°C) and duties{f' in period {period}' * (len(network.periods) > 1)}. "
+    if pinch is None:
+        caption += f"There is no pinch at {dtmin:g} K."
+    else:
+        heat = f"{quantity(sum(pinch.heat.values()), 'kW', 4)} cross it in all" if pinch.heat else "No heat crosses it"
+        caption += f"The dashed line is the pinch at {dtmin:g} K. {heat}."
+    return Figure(grid_diagram(network.case, values, pinch=pinch), caption)
 
 
 def _history(synthesis: Synthesis) -> Figure:

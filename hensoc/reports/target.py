@@ -75,7 +75,11 @@ def _streams_against_pinch(period: PeriodTargets) -> Figure:
             axes.plot(ends, [row, row], color=colour, linewidth=2, linestyle=style)
             axes.plot(ends[int(hot)], row, ">" if hot else "<", color=colour)
             for at, value, side in zip(ends, real, (-1, 1), strict=True):
-                place = {"textcoords": "offset points", "ha": "right" if side < 0 else "left", "va": "center"}
+                place: dict[str, Any] = {
+                    "textcoords": "offset points",
+                    "ha": "right" if side < 0 else "left",
+                    "va": "center",
+                }
                 axes.annotate(number(value, 4), (at, row), (6 * side, 0), fontsize=8, **place)
         _draw_pinches(axes.axvline, period)
         axes.set_yticks(

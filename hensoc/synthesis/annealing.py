@@ -10,7 +10,7 @@ from hensoc.synthesis.moves import Mover
 from hensoc.synthesis.pricing import Part, Pricer
 from hensoc.synthesis.problem import Pair, SynthesisProblem
 
-_ARCHIVE = 8
+_ARCHIVE = 8  # as many networks as a run may write
 _MOST_UNITS_PER_STREAM = 4  # bounds time and memory where more and smaller units are always cheaper
 
 
@@ -48,7 +48,7 @@ class Annealer:
         self._threshold = math.inf
         self._most_units = 10 + _MOST_UNITS_PER_STREAM * problem.streams
         self.best = self.utilities_only()
-        self._note(self.best)
+        self.note(self.best)
 
     def utilities_only(self) -> State:
         return self.state_of(with_end_utilities(self.problem, dict.fromkeys(range(self.problem.streams), ())))
@@ -76,7 +76,7 @@ class Annealer:
             new = self._neighbour(state, allowed)
             if new is not None and new.cost + fine * sum(new.broken.values()) <= allowed:
                 state = new
-                self._note(state)
+                self.note(state)
                 if state.rank < best.rank:
                     best = state
         return best
@@ -92,7 +92,7 @@ class Annealer:
             options = ([part for part in state.parts if streams.issuperset(part.layout)] for state in (one, other))
             parts += min(options, key=lambda option: sum(part.cost for part in option))
         child = one if self.pricer.coupled else State(self.problem, parts)
-        self._note(child)
+        self.note(child)
         return min(one, child, key=lambda state: state.rank)
 
     def _neighbour(self, state: State, allowed: float) -> State | None:
@@ -106,7 +106,8 @@ class Annealer:
         parts = self.pricer.price(pieces, allowed - sum([part.cost for part in kept]))
         return None if parts is None else State(self.problem, kept + parts)
 
-    def _note(self, state: State) -> None:
+    def note(self, state: State) -> None:
+        """Keep it if it is among the best."""
         if state.rank < self.best.rank:
             self.best = state
         if state.cost >= self._threshold or state.short or state.broken:

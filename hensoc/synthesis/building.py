@@ -11,12 +11,13 @@ from hensoc.case.quantities import Kind
 from hensoc.case.schema import Case
 from hensoc.flowsheet.inlet import Inlet
 from hensoc.flowsheet.media import Isothermal
+from hensoc.flowsheet.shells import MOST_IN_SERIES, shell_correction
 from hensoc.flowsheet.state import LEAST_FLOW
 from hensoc.flowsheet.substances import flow_of, medium_of
 from hensoc.flowsheet.transfer import ua_for
 from hensoc.flowsheet.units.exchanger import Exchanger
-from hensoc.numerics.arrays import Flags, Floats
-from hensoc.synthesis.design import SizedNetwork
+from hensoc.numerics.arrays import Floats
+from hensoc.synthesis.design import Differences, SizedNetwork
 from hensoc.synthesis.layout import Unit, along, units_of
 from hensoc.synthesis.problem import SynthesisProblem
 
@@ -31,7 +32,7 @@ def build_case(base: Case, problem: SynthesisProblem, design: SizedNetwork, atte
 
 
 def choose_holders(problem: SynthesisProblem, design: SizedNetwork, attempt: int = 0) -> dict[int, Unit]:
-    """A unit for each stream, as near its outlet as can be, so that every upset is passed on to a utility.
+    """A unit for each stream, as near its outlet as can be, so that every upset goes to a utility or a soft stream.
 
     The holders form trees that grow from the utilities, so no two work against each other. In a subnetwork that
     balances without a utility, one stream goes without a holder.
@@ -44,10 +45,14 @@ def choose_holders(problem: SynthesisProblem, design: SizedNetwork, attempt: int
                     downstream = len(branch) - place - 1 + len(path) - index - 1
                     small = 1 - float((design.duties[unit] / problem.load[:, stream]).min())
                     is_exchanger = unit.other(stream) < problem.streams
-                    choices.append((downstream + is_exchanger + small / 2 + attempt * random.random(), stream, unit))
+                    # A limited utility is used up if it is used at all, and could not follow an upset.
+                    limited = not is_exchanger and np.isfinite(problem.most_heat[0, unit.other(stream)])
+                    choices.append(
+                        (downstream + is_exchanger + 2 * limited + small / 2 + attempt * random.random(), stream, unit)
+                    )
     choices.sort(key=lambda choice: choice[0])
     holders: dict[int, Unit] = {}
-    waiting = set(design.layout)
+    waiting = set(design.layout) - problem.soft
     while waiting:
         ready = ((s, unit) for _, s, unit in choices if s in waiting and unit.other(s) not in waiting)
         if (choice := next(ready, None)) is None:
@@ -77,11 +82,16 @@ class _Builder:
     def case(self) -> Case:
         for stream in self.design.layout:
             self._add_path(stream)
-        areas = self.design.needed_areas(self.problem)
+        differences = self.design.differences(self.problem)
+        areas = self.design.needed_areas(self.problem, differences)
         spare = self._spare_handles()
         for unit, name in self.names.items():
             kind = self._kind(unit)
-            table = self._exchanger(unit, areas[unit], unit in spare) if kind == "E" else self._utility_unit(unit)
+            table = (
+                self._exchanger(unit, areas[unit], differences[unit], unit in spare)
+                if kind == "E"
+                else self._utility_unit(unit)
+            )
             self.data.setdefault("exchangers" if kind == "E" else f"{kind}s", {})[name] = table
         for index, period in enumerate(self.data.get("periods", {}).values()):
             period["set"] = period.get("set", {}) | {name: float(each[index]) for name, each in self.settings.items()}
@@ -135,7 +145,9 @@ class _Builder:
                     spare.add(unit)
                     joined = group[one] | group[other]
                     group |= dict.fromkeys(joined, joined)
-        return spare or set(others[:1] * (not self.design.shares))
+        if spare or self.design.shares:
+            return spare
+        return set(others[:1])  # so that there is one free handle
 
     def _utility_unit(self, unit: Unit) -> dict[str, Any]:
         table: dict[str, Any] = {"utility": self.problem.names[max(unit.hot, unit.cold)]}
@@ -144,32 +156,52 @@ class _Builder:
             table["duty"] = float(self.design.duties[unit][self.nominal])
         return table
 
-    def _exchanger(self, unit: Unit, needed: Floats, spare: bool) -> dict[str, Any]:
+    def _exchanger(self, unit: Unit, counter: Floats, gaps: Differences, spare: bool) -> dict[str, Any]:
+        """`counter` is the area that each period needs in counter flow."""
         hot, cold = self._inlet(unit, unit.hot), self._inlet(unit, unit.cold)
         duty, u = self.design.duties[unit], 1 / (1 / self.problem.h[:, [unit.hot, unit.cold]]).sum(axis=1)
-        if self.problem.curves.keys() & {unit.hot, unit.cold}:
-            # The simulator's own relation, with its zones, says what area delivers the duty.
+
+        def rated_area(arrangement: dict[str, Any]) -> Floats:
+            """By the simulator's own relation, with its zones."""
             with np.errstate(all="ignore"):
-                needed = np.where(duty > 0, ua_for(Exchanger(), hot, cold, duty) / u, 0.0)
-        area = float(needed.max()) * (1 + (self.base.synthesis.area_margin if self.base.synthesis else 0.0))
+                return np.where(duty > 0, ua_for(Exchanger(**arrangement), hot, cold, duty) / u, 0.0)
+
+        curved = bool(self.problem.curves.keys() & {unit.hot, unit.cold})
+        table: dict[str, Any] = {}
+        needed = counter = rated_area({}) if curved else counter
+        if rules := self.problem.costs.shells:
+            ends = gaps.hot_end, gaps.cold_end, gaps.hot_fall
+            fewest = int(rules.fewest(*(column[:, None] for column in (*ends, counter))).series[0])
+            for series in range(fewest, MOST_IN_SERIES + 1):
+                table = {"flow": "shell", "shells": series}
+                needed = rated_area(table) if curved else counter / np.maximum(shell_correction(*ends, series), 1e-9)
+                if (counter >= (rules.least_correction - 1e-9) * needed).all():
+                    break
+        area = table["area"] = float(needed.max()) * (
+            1 + (self.base.synthesis.area_margin if self.base.synthesis else 0.0)
+        )
         held = [stream for stream, holder in self.holders.items() if holder is unit]
         oversized = needed < area * (1 - _WHOLE_AREA)
         if not (held or spare or oversized.any()):
-            return {"area": area}
-        options = {}
-        for side in _SIDES:
-            opening, inside = np.zeros_like(duty), np.inf
+            return table
+        openings, merits = {}, {}
+        for side, stream, inlet in zip(_SIDES, (unit.hot, unit.cold), (hot, cold), strict=True):
+            openings[side], approach, within = np.zeros_like(duty), self.problem.approach[unit.hot, unit.cold], True
             if oversized.any():
-                opening, inside = _throttled(side, hot, cold, area * u, duty, oversized)
-            options[side] = opening, min(inside, self.problem.approach[unit.hot, unit.cold])
-        latent = {side: isinstance(inlet.medium, Isothermal) for side, inlet in zip(_SIDES, (hot, cold), strict=True)}
-        own = "cold" if held == [unit.cold] else "hot"
-        # A bypass on the held stream acts at once, but keeping the approach inside the exchanger comes first.
-        side = max(_SIDES, key=lambda side: (not latent[side], round(options[side][1], 3), side == own))
-        table: dict[str, Any] = {"area": area, "bypass": side}
+                exchanger, sign = Exchanger(bypass=side, **table), 1 if side == "cold" else -1
+                with np.errstate(all="ignore"):
+                    openings[side] = exchanger.opening_for(hot, cold, area * u, duty) * oversized
+                    leaves = inlet.temperature_after(sign * duty / np.maximum(1 - openings[side], 1e-12))
+                facing = (hot if side == "cold" else cold).temperature
+                approach = min(approach, (sign * (facing - leaves))[duty > 0].min(initial=np.inf))
+                within = bool((sign * (leaves - self.problem.branch_limit[:, stream]) <= 1e-6)[duty > 0].all())
+            # A bypass on the held stream acts at once, but what happens to the flow inside the exchanger comes first.
+            own = side == ("cold" if held == [unit.cold] else "hot")
+            merits[side] = not isinstance(inlet.medium, Isothermal), within, round(approach, 3), own
+        side = table["bypass"] = max(_SIDES, key=merits.__getitem__)
         if not held:
-            self.settings[f"{self.names[unit]}.bypass"] = options[side][0]
-            table["opening"] = float(options[side][0][self.nominal])
+            self.settings[f"{self.names[unit]}.bypass"] = openings[side]
+            table["opening"] = float(openings[side][self.nominal])
         return table
 
     def _inlet(self, unit: Unit, stream: int) -> Inlet:
@@ -185,17 +217,3 @@ class _Builder:
 
     def _by_period(self, variable: str, default: float) -> Floats:
         return np.array([period.set.get(variable, default) for period in self.base.all_periods.values()])
-
-
-def _throttled(side: Kind, hot: Inlet, cold: Inlet, ua: Floats, duty: Floats, oversized: Flags) -> tuple[Floats, float]:
-    """The openings that give these duties, and the least approach at the outlet of the flow that stays inside."""
-    table = Exchanger(bypass=side)
-    with np.errstate(all="ignore"):
-        opening = table.opening_for(hot, cold, ua, duty) * oversized
-        heat = duty / np.maximum(1 - opening, 1e-12)
-        inside = (
-            hot.temperature_after(-heat) - cold.temperature
-            if side == "hot"
-            else hot.temperature - cold.temperature_after(heat)
-        )
-    return opening, float(inside[duty > 0].min(initial=np.inf))

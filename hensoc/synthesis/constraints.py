@@ -1,7 +1,9 @@
 """The constraints of the kernel, with their slacks and multipliers. Compiled by numba.
 
 A period's constraints are, in order: the unknowns' lower bounds, the sums, the cap on hot utility, two approaches for
-each unit and, with several periods, an installed area that is enough for each unit.
+each unit and, with several periods, an installed area that is enough for each unit. A fraction's lower bound is the
+share of the flow that keeps its branch within the stream's limit: the branch's heat, over what the whole stream could
+still exchange before it got there.
 """
 
 from hensoc.synthesis.newton import (
@@ -10,22 +12,76 @@ from hensoc.synthesis.newton import (
     DUAL,
     DUAL_CHANGE,
     END,
+    FUEL,
+    FURTHEST,
     LAST_END,
     LEAST,
-    LOAD,
+    MOST,
     PRICE,
     PULL,
     RIGHT,
     SCALE,
+    SHORTFALL,
     SLACK,
     VALUE,
     WEIGHT,
     X,
 )
-from hensoc.synthesis.wiring import COUNT, SPLIT, Floats, Ints, inner
+from hensoc.synthesis.wiring import (
+    COUNT,
+    EARLIER_STAGE,
+    ENDS_BRANCH,
+    FRACTION,
+    ITSELF,
+    SAME_BRANCH,
+    SHARE,
+    SPLIT,
+    Floats,
+    Ints,
+    inner,
+)
 
 _TO_BOUNDARY = 0.98  # the share of a slack or a multiplier that one step may take
 TO_SINGULARITY = 0.85  # the same for a fraction, an area or an end difference
+
+
+@inner
+def bound_branches(
+    x: Floats, data: Floats, links: Ints, upstream: Ints, slopes: Floats, rows: Floats, units: int
+) -> None:
+    """Raise each fraction's lower bound. Its slopes go into `slopes` of the branch's last unit, rows 3 and 4."""
+    for e in range(units):
+        for side in range(2):
+            if links[e, ENDS_BRANCH + side]:
+                heat, room = 0.0, data[FURTHEST, links[e, side]]
+                for j in range(links[e, COUNT]):
+                    relation, value = upstream[e, j, 1 + side], x[upstream[e, j, 0]]
+                    heat += value * ((relation == SAME_BRANCH) | (relation == ITSELF))
+                    room -= value * (relation == EARLIER_STAGE)
+                rows[VALUE, links[e, SHARE + side]] -= heat / room
+                for j in range(links[e, COUNT]):
+                    relation = upstream[e, j, 1 + side]
+                    own = (relation == SAME_BRANCH) | (relation == ITSELF)
+                    slopes[e, 3 + side, j] = (relation == FRACTION) - (
+                        own + (relation == EARLIER_STAGE) * heat / room
+                    ) / room
+
+
+@inner
+def add_branches(
+    matrix: Floats, vectors: Floats, links: Ints, upstream: Ints, slopes: Floats, rows: Floats, at: int, units: int
+) -> None:
+    """Add the fractions' lower bounds to the Newton system. Their own curvature is slight, and is left out."""
+    for e in range(units):
+        for side in range(2):
+            if links[e, ENDS_BRANCH + side]:
+                row = links[e, SHARE + side]
+                for j in range(links[e, COUNT]):
+                    i, slope = at + upstream[e, j, 0], slopes[e, 3 + side, j]
+                    if slope != 0:
+                        vectors[RIGHT, i] += slope * rows[PULL, row]
+                        for k in range(j + 1):
+                            matrix[i, at + upstream[e, k, 0]] += rows[WEIGHT, row] * slope * slopes[e, 3 + side, k]
 
 
 @inner
@@ -48,13 +104,13 @@ def linear_part(
         rows[VALUE, i], gradient[i] = x[i], 0.0
     for e in range(units):
         hot, cold = links[e, 0], links[e, 1]
-        gradient[e] = data[PRICE, hot] * (data[LOAD, hot] == 0) + data[PRICE, cold] * (data[LOAD, cold] == 0)
-        cost += gradient[e] * x[e]
+        gradient[e] = data[PRICE, hot] + data[PRICE, cold]
+        cost += gradient[e] * x[e] + local[e, FUEL]
         cap -= data[CAPPED, hot] * x[e]
         rows[VALUE, e] -= local[e, LEAST]
     rows[VALUE, n + sum_count] = cap
     for r in range(sum_count):
-        room, price = (1.0, 0.0) if sums[r, 0] == SPLIT else (data[LOAD, sums[r, 0]], data[PRICE, sums[r, 0]])
+        room, price = (1.0, 0.0) if sums[r, 0] == SPLIT else (data[MOST, sums[r, 0]], data[SHORTFALL, sums[r, 0]])
         for j in range(sums[r, 1]):
             room -= x[sums[r, 2 + j]]
             gradient[sums[r, 2 + j]] -= price
@@ -93,13 +149,13 @@ def add_linear(
     sum_count: int,
     scale: float,
 ) -> None:
-    """Begin a period's block of the Newton system with its bounds, sums and cap."""
+    """Begin a period's block of the Newton system with its duties' bounds, sums and cap."""
     for i in range(n):
         capped = data[CAPPED, links[i, 0]] if i < units else 0.0
         for k in range(i + 1):
             matrix[at + i, at + k] = rows[WEIGHT, n + sum_count] * data[CAPPED, links[k, 0]] if capped else 0.0
-        matrix[at + i, at + i] += rows[WEIGHT, i]
-        vectors[RIGHT, at + i] = rows[PULL, i] - capped * rows[PULL, n + sum_count]
+        matrix[at + i, at + i] += rows[WEIGHT, i] * (i < units)
+        vectors[RIGHT, at + i] = rows[PULL, i] * (i < units) - capped * rows[PULL, n + sum_count]
         vectors[SCALE, at + i] = scale / (vectors[X, at + i] * vectors[X, at + i])
     for r in range(sum_count):
         for j in range(sums[r, 1]):
@@ -111,6 +167,7 @@ def add_linear(
 
 @inner
 def changes(
+    x: Floats,
     step: Floats,
     data: Floats,
     links: Ints,
@@ -127,7 +184,7 @@ def changes(
     limit, capped, at_ends = 1.0, 0.0, n + sum_count + 1
     for i in range(n):
         rows[CHANGE, i] = step[i]
-        excess = -step[i] / (TO_SINGULARITY * rows[VALUE, i]) if i >= units else 0.0
+        excess = -step[i] / (TO_SINGULARITY * x[i]) if i >= units else 0.0
         limit = excess if excess > limit else limit
     for r in range(sum_count):
         rows[CHANGE, n + r] = 0.0
@@ -143,6 +200,12 @@ def changes(
                 two + slopes[e, 1, j] * change,
                 area + slopes[e, 2, j] * change,
             )
+        for side in range(2):
+            if links[e, ENDS_BRANCH + side]:
+                change = 0.0
+                for j in range(links[e, COUNT]):
+                    change += slopes[e, 3 + side, j] * step[upstream[e, j, 0]]
+                rows[CHANGE, links[e, SHARE + side]] = change
         rows[CHANGE, at_ends + 2 * e], rows[CHANGE, at_ends + 2 * e + 1] = one, two
         rows[CHANGE, at_ends + 2 * units + e] = -area
         local[e, LAST_END], local[e, LAST_END + 1] = local[e, END], local[e, END + 1]
@@ -187,4 +250,4 @@ def first_multipliers(
         rows[CHANGE, r] = rows[DUAL_CHANGE, r] = 0.0
     for r in range(sum_count):
         if sums[r, 0] != SPLIT:
-            rows[DUAL, n + r] += data[PRICE, sums[r, 0]]
+            rows[DUAL, n + r] += data[SHORTFALL, sums[r, 0]]

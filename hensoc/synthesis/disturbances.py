@@ -6,12 +6,13 @@ import numpy as np
 
 from hensoc.case.schema import Case
 from hensoc.flowsheet.solver import Flowsheet
+from hensoc.flowsheet.stream import Stream
 from hensoc.numerics.arrays import Flags, Floats
-from hensoc.synthesis.verification import target_misses
+from hensoc.synthesis.verification import misses
 from hensoc.tolerances import VERIFIED_WITHIN
 
 SWING = 5.0  # K
-_MOST_STREAMS = 5
+_MOST_STREAMS = 5  # each doubles the corners that are tried
 _SWINGS = (SWING, 3.0, 2.0, 1.0, 0.5, 0.2)
 
 
@@ -25,13 +26,15 @@ def with_default_disturbances(case: Case) -> tuple[Case, str | None]:
     simulator, (period,) = Flowsheet(case), case.all_periods.values()
     design_point, _ = simulator.solve(period.set)
     streams = [name for name, stream in case.streams.items() if stream.path]
+    # A supply that is off its boiling point would lose or gain all the latent heat.
+    streams = [name for name in streams if not _starts_latent(case.streams[name])] or streams
     streams.sort(key=lambda name: -abs(sum(design_point[f"{u}.duty"][0] for u in simulator.topology.units_on[name])))
     names = [f"{name}.supply" for name in streams]
     nominal = np.array([design_point[name][0] for name in names])
 
     def held(changes: Floats) -> Flags:
         values, _ = simulator.solve(period.set | dict(zip(names, (nominal + changes).T, strict=True)))
-        return np.max([*target_misses(case, values).values()], axis=0) <= VERIFIED_WITHIN
+        return np.max([*misses(simulator, values).values()], axis=0) <= VERIFIED_WITHIN
 
     one_at_a_time = np.concatenate([-np.eye(len(names)), np.eye(len(names))])
     for swing in _SWINGS:
@@ -55,3 +58,7 @@ def with_default_disturbances(case: Case) -> tuple[Case, str | None]:
         f"{extent}. Put in the plant's own ranges before designing its control."
     )
     return case.model_copy(update={"disturbances": ranges}), note
+
+
+def _starts_latent(stream: Stream) -> bool:
+    return stream.segments is not None and stream.segments[0].to == stream.supply

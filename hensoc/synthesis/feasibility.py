@@ -14,7 +14,7 @@ from hensoc.targeting.utilities import Placement
 
 def check_feasible(case: Case, problem: SynthesisProblem, targets: Targets) -> None:
     """Raise an InputError if a target is out of reach, or the rules contradict each other or the energy targets."""
-    for stream in range(problem.streams):
+    for stream in sorted(set(range(problem.streams)) - problem.soft):
         _check_reach(case, problem, stream)
     _check_counts(case, problem)
     cap = problem.rules.max_hot_utility
@@ -25,6 +25,16 @@ def check_feasible(case: Case, problem: SynthesisProblem, targets: Targets) -> N
         if cap is not None and cap < own.hot_utility * (1 - 1e-9):
             message = f"{cap:,.6g} kW is less than the streams need{_during(problem, name)}: {own.hot_utility:,.6g} kW."
             raise case.error(("synthesis", "max_hot_utility"), f"{message} Raise it, or lower dtmin.")
+
+
+def check_method(case: Case, method: str) -> None:
+    """Refuse by name what only the search can represent."""
+    places: list[tuple[str, ...]] = [("streams", name, "soft") for name, stream in case.streams.items() if stream.soft]
+    for name, utility in case.utilities.items():
+        places += [("utilities", name, key) for key in ("max_duty", "max_mcp") if getattr(utility, key) is not None]
+    places += [("costs", key) for key in ("heaters", "coolers", "furnaces", "shells") if getattr(case.costs, key)]
+    if places and method != "search":
+        raise case.error(places[0], f"the method {method} cannot represent this. Use the default method.")
 
 
 def _during(problem: SynthesisProblem, period: str) -> str:
@@ -60,15 +70,19 @@ def _check_reach(case: Case, problem: SynthesisProblem, stream: int) -> None:
 
 
 def _check_cascade(case: Case, problem: SynthesisProblem, period: int, placement: Placement) -> None:
-    """The heat cascade follows curved streams, and utilities that change temperature, but knows no forbidden match."""
+    """The heat cascade follows curved streams, and utilities that change temperature or are limited."""
     for hot, heat in ((False, placement.unserved_heating), (True, placement.unserved_cooling)):
         streams = [stream for stream in range(problem.streams) if problem.is_hot[stream] == hot]
+        streams = [stream for stream in streams if stream not in problem.soft]
         if streams and heat > 1e-5 * problem.load[period].sum():
             stream = (min if hot else max)(streams, key=lambda stream: problem.target[period, stream])
             word = "cold" if hot else "hot"
+            spent = [load.level.name for load in placement.loads if load.at_limit and load.level.hot != hot]
+            which = "utility that is allowed" if problem.rules.forbidden else "utility"
+            cause = f"with {listing(spent)} used up, no other {which}" if spent else f"no {which}"
             raise case.error(
                 ("streams", problem.names[stream]),
-                f"no utility is {word} enough for {heat:,.6g} kW{_during(problem, problem.periods[period])}, and this "
+                f"{cause} is {word} enough for {heat:,.6g} kW{_during(problem, problem.periods[period])}, and this "
                 f"stream's target is the {word}est. Add a {word}er utility, or change the target or dtmin.",
             )
 
@@ -80,7 +94,7 @@ def _check_heat(case: Case, problem: SynthesisProblem, period: int) -> None:
     for sign, ranges in ((1, shifted), (-1, mirrored)):
         # As for hot streams: each has heat to be rid of below its coldest utility.
         reach = {}
-        for stream in np.flatnonzero(ranges.hot).tolist():
+        for stream in sorted(set(np.flatnonzero(ranges.hot).tolist()) - problem.soft):
             ends = [
                 sign * problem.supply[period, u] + problem.approach[u, u] / 2 for u in problem.utilities_for(stream)
             ]
@@ -122,8 +136,8 @@ def _check_counts(case: Case, problem: SynthesisProblem) -> None:
         if cold not in problem.partners[hot] or not problem.most_duty[:, hot, cold].all():
             reason = f"it is not {problem.approach[hot, cold]:g} K hotter at both ends in every period"
             raise case.error(("synthesis", "required"), f"{names[hot]} cannot heat {names[cold]}: {reason}.")
-    hot_streams = sum(problem.is_hot[: problem.streams])
-    fewest = max(hot_streams, problem.streams - hot_streams, len(rules.required))
+    sides = [problem.is_hot[stream] for stream in range(problem.streams) if stream not in problem.soft]
+    fewest = max(sides.count(True), sides.count(False), len(rules.required))
     if rules.max_units is not None and rules.max_units < fewest:
         message = f"every stream and every required match needs a unit, which takes at least {fewest}."
         raise case.error(("synthesis", "max_units"), message)

@@ -8,7 +8,9 @@ being charged as a shortfall. So every structure has a solution, and an infeasib
 
 from hensoc.synthesis.constraints import (
     TO_SINGULARITY,
+    add_branches,
     add_linear,
+    bound_branches,
     boundaries,
     changes,
     first_multipliers,
@@ -21,14 +23,20 @@ from hensoc.synthesis.newton import (
     CHANGE,
     DUAL,
     END,
+    EXPONENT,
+    FIXED,
+    FUEL_BY_DUTY,
+    FUEL_BY_END,
     GRADIENT,
     LAST_END,
-    LOAD,
+    MOST,
     PRICE,
     PULL,
     RIGHT,
     SCALE,
+    SIZE_COST,
     STEP,
+    SURCHARGE,
     VALUE,
     WEIGHT,
     X,
@@ -38,12 +46,16 @@ from hensoc.synthesis.newton import (
 )
 from hensoc.synthesis.wiring import COUNT, SHARE, SPLIT, START, Floats, Ints, compiled, inner
 
-# Entries of `terms`.
-FIXED, AREA_COST, EXPONENT, CAP = range(4)
 SOLVED, CUT_OFF, UNFINISHED, FAILED = range(4)
 
 _SMALL_AREA = 1e-4  # m²; keeps the slope of a power law finite at zero
-_START_TRIES = 150
+_START_TRIES = 150  # each takes a tenth off the duties that break an approach, which in the end leaves a millionth
+
+
+@inner
+def _law(links: Ints, e: int) -> int:
+    """The column of `data` that has a unit's cost law: its utility's, if it has one."""
+    return int(links[e, 0] if links[e, 0] > links[e, 1] else links[e, 1])
 
 
 @inner
@@ -60,7 +72,7 @@ def _start(x: Floats, table: Floats, data: Floats, links: Ints, sums: Ints, n: i
         used, split = 0.0, sums[r, 0] == SPLIT
         for j in range(sums[r, 1]):
             used += x[sums[r, 2 + j]]
-        room = 0.98 if split else 0.95 * data[LOAD, sums[r, 0]]
+        room = 0.98 if split else 0.95 * data[MOST, sums[r, 0]]
         if split or used > room:
             for j in range(sums[r, 1]):
                 x[sums[r, 2 + j]] *= room / used
@@ -89,7 +101,6 @@ def _assemble(
     matrix: Floats,
     vectors: Floats,
     data: Floats,
-    terms: Floats,
     links: Ints,
     upstream: Ints,
     local: Floats,
@@ -101,7 +112,7 @@ def _assemble(
     units: int,
 ) -> None:
     """Add a period's units to the Newton system. `installed` is the first area among the unknowns, or else 0."""
-    x, power = vectors[X], terms[EXPONENT]
+    x = vectors[X]
     for e in range(units):
         row, area_row = at_ends + 2 * e, at_ends + 2 * units + e
         if installed:
@@ -110,13 +121,15 @@ def _assemble(
             vectors[RIGHT, installed + e] += pull
         else:
             # A concave cost's curvature is left out: its tangent lies above it, and keeps the matrix definite.
-            area = local[e, AREA] + _SMALL_AREA
-            weight = push = terms[AREA_COST] * power * area ** (power - 1)
+            area, law = local[e, AREA] + _SMALL_AREA, _law(links, e)
+            power = data[EXPONENT, law]
+            weight = push = data[SIZE_COST, law] * (1 + local[e, SURCHARGE]) * power * area ** (power - 1)
             outer, pull = (weight * (power - 1) / area if power > 1 else 0.0), 0.0
         add_unit(matrix, x[at:], data, links[e], upstream[e], local[e], slopes[e], rows, at, e, row, weight, outer)
+        vectors[GRADIENT, at + e] += local[e, FUEL_BY_DUTY]
         for j in range(links[e, COUNT]):
             i, of_area = at + upstream[e, j, 0], slopes[e, 2, j]
-            vectors[GRADIENT, i] += push * of_area
+            vectors[GRADIENT, i] += push * of_area + local[e, FUEL_BY_END] * slopes[e, 1, j]
             vectors[RIGHT, i] += (
                 slopes[e, 0, j] * rows[PULL, row] + slopes[e, 1, j] * rows[PULL, row + 1] - pull * of_area
             )
@@ -128,7 +141,8 @@ def _assemble(
 def _capital(
     matrix: Floats,
     vectors: Floats,
-    terms: Floats,
+    data: Floats,
+    links: Ints,
     local: Floats,
     rows: Floats,
     installed: int,
@@ -137,19 +151,21 @@ def _capital(
     first: bool,
     scale: float,
 ) -> tuple[float, float]:
-    """The cost of the areas that are needed, and of those installed. Begins the latter's rows of the Newton system."""
-    needed = bought = 0.0
-    x, power = vectors[X], terms[EXPONENT]
+    """The cost of the units as needed, and of the areas installed. Begins the latter's rows of the Newton system."""
+    needed = bought = fixed = 0.0
+    x = vectors[X]
     for e in range(units):
-        largest = 0.0
+        largest, law = 0.0, _law(links, e)
+        factor, power = data[SIZE_COST, law] * (1 + local[0, e, SURCHARGE]), data[EXPONENT, law]
+        fixed += data[FIXED, law]
         for p in range(len(local)):
             largest = local[p, e, AREA] if local[p, e, AREA] > largest else largest
-        needed += terms[AREA_COST] * (largest + _SMALL_AREA) ** power
+        needed += factor * (largest + _SMALL_AREA) ** power
         if installed:
             i = installed + e
             x[i] = 1.5 * largest + _SMALL_AREA if first else x[i]
             area = x[i] + _SMALL_AREA
-            cost = terms[AREA_COST] * area**power
+            cost = factor * area**power
             bought += cost
             for k in range(i):
                 matrix[i, k] = 0.0
@@ -157,7 +173,7 @@ def _capital(
             vectors[GRADIENT, i], vectors[RIGHT, i], vectors[SCALE, i] = power * cost / area, 0.0, scale / (area * area)
             for p in range(len(local)):
                 rows[p, VALUE, at_areas + e] = x[i] - local[p, e, AREA]
-    return needed, bought if installed else needed
+    return needed + fixed, bought if installed else needed
 
 
 @inner
@@ -184,22 +200,22 @@ def _inside(
 
 
 @inner
-def _lasting(vectors: Floats, n: int, block: int, units: int) -> int:
-    """How many units the step does not drive toward zero duty."""
-    count = 0
+def _lasting(vectors: Floats, data: Floats, links: Ints, n: int, block: int, units: int) -> float:
+    """The fixed cost of the units that the step does not drive toward zero duty."""
+    fixed = 0.0
     for e in range(units):
         lasts = False
         for i in range(e, block, n):
             lasts |= vectors[STEP, i] > -0.4 * vectors[X, i]
-        count += lasts
-    return count
+        fixed += lasts * data[FIXED, _law(links, e)]
+    return fixed
 
 
 @compiled
 def solve(
     table: Floats,
     data: Floats,
-    terms: Floats,
+    cap: float,
     links: Ints,
     upstream: Ints,
     sums: Ints,
@@ -218,6 +234,7 @@ def solve(
     """Returns a status, the annual cost and the number of steps. The solution is left in `vectors` and `local`.
 
     It stops early, with an estimate of the cost, once the dual of its quadratic model lies above `cutoff`.
+    `cap` is the most heat from all hot utilities together.
     """
     units, periods = len(table), len(data)
     block, at_ends = periods * n, n + sum_count + 1
@@ -237,8 +254,9 @@ def solve(
                 own, data[p], links, upstream, local[p], slopes[p], rows[p], at_ends, units, 0.1 if steps else 0.0
             )
             running += linear_part(
-                own, gradient[p * n :], data[p], links, sums, local[p], rows[p], n, units, sum_count, terms[CAP]
+                own, gradient[p * n :], data[p], links, sums, local[p], rows[p], n, units, sum_count, cap
             )
+            bound_branches(own, data[p], links, upstream, slopes[p], rows[p], units)
         if not inside:
             if not reach > 1e-9:
                 return FAILED, 0.0, steps
@@ -247,15 +265,15 @@ def solve(
                 x[i] -= reach * step[i]
             continue
         needed, bought = _capital(
-            matrix, vectors, terms, local, rows, installed, at_areas, units, steps == 0, size / block
+            matrix, vectors, data[0], links, local, rows, installed, at_areas, units, steps == 0, size / block
         )
         if status == SOLVED or steps == most_steps:
-            return status, running + needed + units * terms[FIXED], steps
+            return status, running + needed, steps
         if steps == 0:
-            size = needed + units * terms[FIXED] + 1e-6
+            size = needed + 1e-6
             for e in range(units):
                 for side in range(2):
-                    size += x[e] * periods * abs(data[0, PRICE, links[e, side]]) * (data[0, LOAD, links[e, side]] == 0)
+                    size += x[e] * periods * abs(data[0, PRICE, links[e, side]])
             barrier = size / (m * periods)
         worst = 0.0
         for p in range(periods):
@@ -263,11 +281,11 @@ def solve(
                 first_multipliers(rows[p], data[p], sums, gradient[block:], n, sum_count, at_areas, m, periods, barrier)
             worst += update_multipliers(rows[p], m, barrier, reach, dual_reach)
             add_linear(matrix, vectors, data[p], links, sums, rows[p], p * n, n, units, sum_count, size / block)
+            add_branches(matrix, vectors, links, upstream, slopes[p], rows[p], p * n, units)
             _assemble(
                 matrix,
                 vectors,
                 data[p],
-                terms,
                 links,
                 upstream,
                 local[p],
@@ -287,7 +305,18 @@ def solve(
             slope += gradient[i] * step[i]
         for p in range(periods):
             excess = changes(
-                step[p * n :], data[p], links, upstream, sums, local[p], slopes[p], rows[p], n, units, sum_count
+                x[p * n :],
+                step[p * n :],
+                data[p],
+                links,
+                upstream,
+                sums,
+                local[p],
+                slopes[p],
+                rows[p],
+                n,
+                units,
+                sum_count,
             )
             for i in range(block, total):
                 rows[p, CHANGE, at_areas + i - block] += step[i]
@@ -302,7 +331,7 @@ def solve(
             + bought
             + (slope - moved - abs(slope - moved)) / 2
             - held
-            + _lasting(vectors, n, block, units) * terms[FIXED]
+            + _lasting(vectors, data[0], links, n, block, units)
         )
         if steps > 0 and floor > cutoff and reach + dual_reach > 0.25:
             return CUT_OFF, floor, steps

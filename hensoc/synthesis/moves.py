@@ -26,6 +26,7 @@ Slot = tuple[int, int, int, int, float]
 
 # How likely each way of joining is, against a place in series.
 _SLOT_WEIGHTS = {_PARALLEL: 0.8, _WITHIN: 0.5, _ACROSS: 0.3}
+# How likely a move is to bring a second, to give a stream a utility unit, and to go to a stream that is short.
 _ANOTHER_MOVE, _SPARE_UTILITY, _HELP_THE_SHORT = 0.15, 0.25, 0.2
 
 
@@ -37,7 +38,16 @@ class Mover:
         self.load = (problem.weights @ problem.load).tolist()
         signs = [-1.0 if hot else 1.0 for hot in problem.is_hot]
         self.rise = (problem.weights @ problem.slope * signs).tolist()
-        self.surplus = [(-sign * problem.load[:, stream]).tolist() for stream, sign in enumerate(signs)]
+        # The heat that a stream leaves for cooling and for heating at the least: a soft one gives only what is wanted.
+        self.needs = {
+            hot: [
+                (
+                    (1 if own == hot else -1) * (own != hot or stream not in problem.soft) * problem.load[:, stream]
+                ).tolist()
+                for stream, own in enumerate(problem.is_hot)
+            ]
+            for hot in (True, False)
+        }
         self.matches = [[other for other in row if other < self.streams] for row in problem.partners]
         self.utilities = [[other for other in row if other >= self.streams] for row in problem.partners]
         self.span = float(np.ptp([problem.supply[:, : self.streams], problem.target[:, : self.streams]])) + 10
@@ -67,8 +77,8 @@ class Mover:
         `short` lists the streams that miss their targets. The whole new layout is left in `self.layout`.
         """
         self.layout, self.touched = dict(layout), {}
-        if short and (not units or self.random.random() < _HELP_THE_SHORT):
-            stream = self._pick(short)
+        if not units or (short and self.random.random() < _HELP_THE_SHORT):
+            stream = self._pick(short or range(self.streams))
             if self.random.random() < 0.3:
                 self._end_with_utility(stream, 0.5)
             elif not self._match(stream):
@@ -89,8 +99,8 @@ class Mover:
         """The touched subnetworks, each given a heater or cooler if its heat cannot balance without."""
         parts = list(subnetworks(self.layout, self.touched))
         for part in parts:
-            surplus = [sum(period) for period in zip(*[self.surplus[stream] for stream in part], strict=True)]
-            for hot, need in ((True, max(surplus)), (False, -min(surplus))):
+            for hot, needs in self.needs.items():
+                need = max(map(sum, zip(*[needs[stream] for stream in part], strict=True)))
                 side = [stream for stream in part if self.problem.is_hot[stream] == hot]
                 if need > 1e-5 * self.load[next(iter(part))] and not any(map(self._has_utility, side)):
                     side = [stream for stream in side if self.utilities[stream]]

@@ -20,26 +20,28 @@ from hensoc.synthesis.wiring import (
 )
 
 # Rows of `data[period]`, by stream. For a utility OUTLET is its target and SLOPE is 0; for a process stream they are
-# its supply and 1/mcp. PRICE is weighted by the period's share of the year; a process stream's is that of a shortfall.
-SUPPLY, OUTLET, SLOPE, LOAD, RESISTANCE, PRICE, CAPPED, DATA_ROWS = range(8)
-# Entries of `local[period, unit]`. The caller sets what is added to the two end differences, the least duty and
-# the least approach.
-OFFSET, LEAST, APPROACH, END, AREA, BY_DUTY, BY_END, CURVATURE, LAST_END, LOCAL_COLUMNS = (
-    0,
-    2,
-    3,
-    4,
-    6,
-    7,
-    8,
-    10,
-    13,
-    15,
-)
+# its supply and 1/mcp. MOST is a stream's load or a utility's largest duty. A utility's PRICE is weighted by the
+# period's share of the year, and SHORTFALL is the price of heat that a stream lacks. FURTHEST is the heat at which the
+# whole stream would be as hot or cold as a branch may get.
+SUPPLY, OUTLET, SLOPE, MOST, RESISTANCE, PRICE, SHORTFALL, CAPPED, FURTHEST = range(9)
+# GIVE is how far a return may slide toward the supply, and FIRED marks a price that then rises. The rest is the cost
+# law of the units whose higher-numbered side this is; BY_HEAT marks a law of the duty, which stands in for the area.
+GIVE, FIRED, FIXED, SIZE_COST, EXPONENT, BY_HEAT, DATA_ROWS = range(9, 16)
+# Entries of `local[period, unit]`. The caller sets what is added to the two end differences, the least duty, the least
+# approach, and by what share the unit's area costs more than its law says.
+OFFSET, LEAST, APPROACH, SURCHARGE = 0, 2, 3, 4
+END, AREA, BY_DUTY, BY_END, CURVATURE, LAST_END = 5, 7, 8, 9, 11, 14
+# END has a return where it has slid as far as it may. FUEL is the cost of a stack that is hotter than its lowest, and
+# its derivatives follow.
+FUEL, FUEL_BY_DUTY, FUEL_BY_END, FUEL_CURVATURE, LOCAL_COLUMNS = range(16, 21)
 # Rows of `vectors`, by unknown.
 X, STEP, RIGHT, GRADIENT, SCALE, VECTORS = range(6)
 # Rows of `rows[period]`, by constraint.
 VALUE, SLACK, DUAL, CHANGE, DUAL_CHANGE, WEIGHT, PULL, ROWS = range(8)
+
+_ROUNDING = (
+    0.5  # K; a return starts to slide within this of its corner, and not at it, so that Newton's method converges
+)
 
 
 @inner
@@ -67,7 +69,22 @@ def evaluate(x: Floats, data: Floats, link: Ints, upstream: Ints, local: Floats,
             slopes[0, j], slopes[1, j] = -one, -two
             a -= one * value
             b -= two * value
-    local[END], local[END + 1] = a, b
+    hot_slides, cold_slides = data[GIVE, hot] > 0, data[GIVE, cold] > 0
+    local[END], local[END + 1] = a + data[GIVE, cold], b + data[GIVE, hot]
+    follows = local[FUEL] = local[FUEL_BY_DUTY] = local[FUEL_BY_END] = local[FUEL_CURVATURE] = 0.0
+    lack = local[APPROACH] - (b if hot_slides else a)
+    if (hot_slides | cold_slides) and lack > -_ROUNDING:
+        rounded = lack < _ROUNDING
+        follows = (lack + _ROUNDING) / (2 * _ROUNDING) if rounded else 1.0
+        lift = _ROUNDING * follows * follows if rounded else lack
+        a, b = a + cold_slides * lift, b + hot_slides * lift
+        if data[FIRED, hot] > 0:
+            span = data[SUPPLY, hot] - data[OUTLET, hot]
+            cooling = span - (lift if lift < data[GIVE, hot] else data[GIVE, hot])
+            by_lift = data[PRICE, hot] * duty * span / (cooling * cooling)
+            local[FUEL_BY_DUTY] = data[PRICE, hot] * lift / cooling
+            local[FUEL], local[FUEL_BY_END] = local[FUEL_BY_DUTY] * duty, -by_lift * follows
+            local[FUEL_CURVATURE] = by_lift * (rounded / (2 * _ROUNDING) + 2 * follows * follows / cooling)
     if a > 0 and b > 0:
         # The log mean, the derivatives of its logarithm, and its second derivative in a times -a²/mean.
         r = math.log(a / b)
@@ -78,11 +95,15 @@ def evaluate(x: Floats, data: Floats, link: Ints, upstream: Ints, local: Floats,
             mean = (a - b) / r
             by_a, by_b, bend = (1 / mean - 1 / a) / r, (1 / b - 1 / mean) / r, ((a + b) / mean - 2) / (r * r)
         by_duty = (data[RESISTANCE, hot] + data[RESISTANCE, cold]) / mean
+        of_a, of_b = 1 - cold_slides * follows, 1 - hot_slides * follows
+        if data[BY_HEAT, hot if hot > cold else cold] > 0:
+            by_duty, of_a, of_b = 1.0, 0.0, 0.0
         area = duty * by_duty
-        local[AREA], local[BY_DUTY], local[BY_END], local[BY_END + 1] = area, by_duty, -area * by_a, -area * by_b
-        local[CURVATURE] = area * (2 * by_a * by_a + bend / (a * a))
-        local[CURVATURE + 1] = area * (2 * by_a * by_b - bend / (a * b))
-        local[CURVATURE + 2] = area * (2 * by_b * by_b + bend / (b * b))
+        local[AREA], local[BY_DUTY] = area, by_duty
+        local[BY_END], local[BY_END + 1] = -area * by_a * of_a, -area * by_b * of_b
+        local[CURVATURE] = area * (2 * by_a * by_a + bend / (a * a)) * of_a * of_a
+        local[CURVATURE + 1] = area * (2 * by_a * by_b - bend / (a * b)) * of_a * of_b
+        local[CURVATURE + 2] = area * (2 * by_b * by_b + bend / (b * b)) * of_b * of_b
 
 
 @inner
@@ -101,15 +122,15 @@ def add_unit(
     weight: float,
     outer: float,
 ) -> None:
-    """Add a unit's approaches (constraints `row` and the next) and area to the lower triangle of the Newton matrix.
+    """Add a unit's approaches (constraints `row` and the next), area and fuel to the Newton matrix's lower triangle.
 
     The area's second derivatives count `weight` times, and the square of its gradient `outer` times.
     """
     by_duty, by_a, by_b = local[BY_DUTY], local[BY_END], local[BY_END + 1]
-    duty_a, duty_b = weight * by_a / x[e], weight * by_b / x[e]
+    duty_a, duty_b = weight * by_a / x[e], (weight * by_b + local[FUEL_BY_END]) / x[e]
     aa, ab = weight * local[CURVATURE] + rows[WEIGHT, row], weight * local[CURVATURE + 1]
-    bb = weight * local[CURVATURE + 2] + rows[WEIGHT, row + 1]
-    force_a, force_b = weight * by_a - rows[DUAL, row], weight * by_b - rows[DUAL, row + 1]
+    bb = weight * local[CURVATURE + 2] + rows[WEIGHT, row + 1] + local[FUEL_CURVATURE]
+    force_a, force_b = weight * by_a - rows[DUAL, row], weight * by_b + local[FUEL_BY_END] - rows[DUAL, row + 1]
     for j in range(link[COUNT]):
         i, one, two, own = upstream[j, 0], slopes[0, j], slopes[1, j], upstream[j, 1] == ITSELF
         line = matrix[at + i]

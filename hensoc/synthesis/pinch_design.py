@@ -32,7 +32,7 @@ class _Match(NamedTuple):
 
 
 def run(task: Task) -> None:
-    problem = task.problem
+    problem = task.problem.with_fixed_returns()
     least = float(np.median(np.diag(problem.approach)[: problem.streams]))
     widths = dict.fromkeys(max(round((least + task.wider) * factor) - least, 0.0) for factor in (1, 0, 0.7, 1.4))
     for wider in widths:

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from hensoc.numerics.arrays import Floats
 from hensoc.synthesis import kernel
 from hensoc.synthesis.design import Shares, SizedNetwork
@@ -12,7 +14,8 @@ from hensoc.synthesis.sizing import Sizer
 
 # Shares of a stream's load: a unit that may be idle, and heat that counts as none.
 _IDLE, _NONE = 1e-3, 1e-5
-_MOST_REMEMBERED, _UNITS_REMEMBERED = 400_000, 300_000
+_MOST_REMEMBERED, _UNITS_REMEMBERED = 400_000, 300_000  # keeps a worker near 300 MB
+_FINE = 3  # units' fixed costs for each stream that is short, so that a small miss is no cheaper than the unit it lacks
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -30,8 +33,10 @@ class Pricer:
     def __init__(self, problem: SynthesisProblem) -> None:
         self.problem = problem
         self.sizer = Sizer(problem)
-        self.coupled = problem.rules.max_hot_utility is not None
-        """Whether the subnetworks compete for hot utility, and must be sized as one."""
+        self.coupled = problem.rules.max_hot_utility is not None or bool(
+            np.isfinite(problem.most_heat[0, problem.streams :]).any()
+        )
+        """Whether the subnetworks compete for a utility, and must be sized as one."""
         self._known: dict[int, float | list[Part]] = {}  # a lower bound on the cost, or the result
         self._units_known = 0
         self._load = [load or math.inf for load in problem.load.max(axis=0).tolist()]
@@ -62,6 +67,8 @@ class Pricer:
         shares: Shares = {}
         for piece in self.divide(layout):
             if not all(piece.values()):
+                if self.problem.soft.issuperset(piece):
+                    continue
                 return None
             for start, tolerance in ((1.0, 1e-10), (1.0, 1e-8), (0.5, 1e-8), (0.1, 1e-8), (1.0, 1e-6)):
                 sizer.load(piece, start)
@@ -81,8 +88,10 @@ class Pricer:
     def _price(self, layout: Layout, cutoff: float) -> list[Part] | None:
         sizer, problem = self.sizer, self.problem
         stream, path = next(iter(layout.items()))
+        if not path and stream in problem.soft:
+            return [Part(layout, [], 0.0, 0.0, ())]
         if not path:
-            cost = sizer.shortfall_price[stream] * problem.load[:, stream].sum() + 3 * problem.fixed_cost
+            cost = sizer.shortfall_price[stream] * problem.load[:, stream].sum() + _FINE * problem.fixed_cost
             return [Part(layout, [], float(cost), 0.0, (stream,))]
         fingerprint = sizer.load(layout)
         known = self._known.get(fingerprint)
@@ -112,9 +121,9 @@ class Pricer:
         whole = None
         if sizer.violation() < 1e-3 and (len(busy) == len(fresh) or min(use.values()) > _NONE):
             short = self._short()
-            cost += 3 * problem.fixed_cost * len(short)
+            cost += _FINE * problem.fixed_cost * len(short)
             sized = {stream: rebuilt(path, fresh.get) for stream, path in layout.items()}
-            whole = [Part(sized, list(fresh.values()), cost, float(problem.capital(sizer.areas()).sum()), short)]
+            whole = [Part(sized, list(fresh.values()), cost, sizer.capital(), short)]
         if len(busy) == len(fresh):
             return whole
         pruned = self.divide({stream: rebuilt(path, busy.get) for stream, path in layout.items()})

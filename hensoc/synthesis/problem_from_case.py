@@ -8,11 +8,13 @@ from hensoc.case.loading import case_data, case_from_data
 from hensoc.case.schema import Case
 from hensoc.case.synthesis_table import SynthesisTable
 from hensoc.errors import listing, suggest
-from hensoc.flowsheet.features import refuse_features
+from hensoc.flowsheet.substances import medium_of
+from hensoc.flowsheet.topology import build_topology
 from hensoc.synthesis.problem import Curve, Pair, Rules, SynthesisProblem
 from hensoc.targeting import assumptions
 from hensoc.targeting.problem import problem_of_case
 from hensoc.targeting.profiles import stream_profile
+from hensoc.targeting.utilities import levels_of
 
 MAX_STREAMS, MAX_UTILITIES, MAX_PERIODS = 120, 20, 12
 # A stream that stands still in a period keeps this share of its load, so that its duties have some room.
@@ -22,14 +24,22 @@ _OF_THE_NETWORK = ("exchangers", "splits", "heaters", "coolers", "limits", "meas
 
 def streams_only(case: Case) -> tuple[Case, list[str]]:
     """The case without any network and with all that costing needs, and notes on what was assumed or left out."""
-    refuse_features(case, "synthesis", "inline units", "from", "removes")
     for table, most in (("streams", MAX_STREAMS), ("utilities", MAX_UTILITIES), ("periods", MAX_PERIODS)):
         if (count := len(getattr(case, table))) > most:
             raise case.error((table,), f"there are {count:,}, and the limit for synthesis is {most}.")
     if not case.streams:
         raise case.error(("streams",), "synthesis needs streams, and this case has only a simulator.")
+    for name, units in build_topology(case).inline_on.items():
+        for unit in units:
+            advice = (
+                f"Write {name} as two streams: one that ends where it must enter {unit}, and one that starts after it."
+            )
+            raise case.error(("streams", name, "path"), f"synthesis cannot place {unit}. {advice}")
     for name, stream in case.streams.items():
-        if stream.target is None:
+        if stream.sources:
+            advice = "Give it the supply temperature and the flow of the mixture."
+            raise case.error(("streams", name, "from"), f"synthesis cannot mix streams. {advice}")
+        if stream.target is None and stream.removes is None:
             raise case.error(("streams", name), "synthesis needs a target for every stream. Give it one.")
         if name in case.utilities:
             raise case.error(("utilities", name), "a stream has this name too. Rename one.")
@@ -38,6 +48,12 @@ def streams_only(case: Case) -> tuple[Case, list[str]]:
     if any(stream.path for stream in case.streams.values()) or case.simulator:
         notes.append("The case's present network was left out, with its simulator, limits, sensors and objective.")
         _drop_network(data)
+    elif case.limits:
+        notes.append("Synthesis ignores [limits]. A stream's max_temperature and min_temperature do count.")
+    if completed.zones:
+        notes.append(
+            "Synthesis ignores the zones, and may match any two streams. Forbid the pairs that are too far apart."
+        )
     for table in data["streams"].values():
         table.setdefault("h", assumptions.STREAM_H)
     data["utilities"] = {name: utility.model_dump(exclude_none=True) for name, utility in completed.utilities.items()}
@@ -72,16 +88,18 @@ def pose(case: Case) -> SynthesisProblem:
         trickle = _TRICKLE * max(profile.duty for profile in each)
         ends = [p.temperature[[0, -1 if p.duty > trickle else 0]] for p in each]
         columns.append([(*end, max(p.duty, trickle), p.h) for p, end in zip(each, ends, strict=True)])
-    columns += [[(u.supply, u.target, 0.0, u.h)] * len(periods) for u in case.utilities.values()]
+    levels = levels_of(case.utilities, case.dtmin)
+    columns += [[(level.supply, level.utility.target, 0.0, level.utility.h)] * len(periods) for level in levels]
     supply, target, load, h = np.array(columns, float).T.copy()
-    names = (*profiles, *case.utilities)
-    is_hot = (*(each[0].hot for each in profiles.values()), *(u.kind == "hot" for u in case.utilities.values()))
-    own = [(case.streams.get(name) or case.utilities[name]).dt_contribution for name in names]
+    names = (*profiles, *(level.name for level in levels))
+    is_hot = (*(each[0].hot for each in profiles.values()), *(level.hot for level in levels))
+    streams = [case.streams[name] for name in profiles]
+    stated = (stream.min_temperature if stream.side == "hot" else stream.max_temperature for stream in streams)
     durations = np.array([period.duration for period in periods.values()])
     curves = {
         index: _curve(case, name, min(supply.min(), target.min()) if is_hot[index] else max(supply.max(), target.max()))
         for index, name in enumerate(profiles)
-        if case.streams[name].fluid or isinstance(case.streams[name].specific_heat, list)
+        if not medium_of(case, name).constant
     }
     return SynthesisProblem(
         names,
@@ -93,11 +111,11 @@ def pose(case: Case) -> SynthesisProblem:
         target,
         load,
         h,
-        np.array([0.0] * len(profiles) + [utility.price_of_heat for utility in case.utilities.values()]),
-        np.array([case.dtmin / 2 if contribution is None else contribution for contribution in own]),
-        case.costs.annualization * case.costs.fixed,
-        case.costs.annualization * case.costs.area,
-        case.costs.exponent,
+        np.array([case.least_approach(stream) for stream in streams] + [level.contribution for level in levels]),
+        {index: level.utility for index, level in enumerate(levels, len(streams))},
+        case.costs,
+        frozenset(index for index, stream in enumerate(streams) if stream.soft),
+        {index: limit for index, limit in enumerate(stated) if limit is not None},
         _rules(case, names, is_hot, len(profiles)),
         curves,
     )
@@ -110,6 +128,7 @@ def _curve(case: Case, name: str, furthest: float) -> Curve:
     return Curve(
         [profile.heat[kept] for profile, kept in zip(profiles, corners, strict=True)],
         [profile.temperature[kept] for profile, kept in zip(profiles, corners, strict=True)],
+        medium_of(case, name).zoned,
     )
 
 
@@ -129,6 +148,8 @@ def _rules(case: Case, names: tuple[str, ...], is_hot: tuple[bool, ...], streams
             one, other = (number(name, key) for name in pair)
             if one is None or other is None:
                 continue
+            if is_hot[one] == is_hot[other]:  # it may be a utility that is raised, which is there twice
+                one, other = (len(names) - 1 - names[::-1].index(name) for name in pair)
             if is_hot[one] == is_hot[other] or min(one, other) >= streams:
                 kind = "utilities" if min(one, other) >= streams else "hot" if is_hot[one] else "cold"
                 raise case.error(("synthesis", key), f"{listing(pair)} are both {kind}, so they cannot be a match.")
@@ -143,4 +164,5 @@ def _rules(case: Case, names: tuple[str, ...], is_hot: tuple[bool, ...], streams
         table.max_units,
         table.max_hot_utility,
         max(1, table.min_subnetworks - (len(case.streams) - streams)),
+        None if table.any_overshoot else table.max_overshoot,
     )

@@ -20,7 +20,8 @@ MAX_WORKERS = 64
 
 # Where each round starts and ends in the whole effort, and the share of its walks that start from nothing.
 _ROUNDS = ((0.0, 0.3, 0.8), (0.3, 0.55, 0.5), (0.55, 0.75, 0.25), (0.75, 0.9, 0.1), (0.9, 1.0, 0.0))
-_TICK, _GRACE = 0.1, 2.0
+_PRICING_THE_BOUND = 0.06  # of the effort, for a last round without the bound on branch temperatures
+_TICK, _GRACE = 0.1, 2.0  # s: between looks at the offers, and for a solver to hand over after its deadline
 _MEASURING_SECONDS = 120.0  # when there is no time limit
 
 
@@ -53,6 +54,8 @@ class Schedule:
         self._compiling: Worker | None = None
         self.answers: dict[Worker, Message] = {}
         self.bound: Message | None = None
+        self.unbounded_cost: float | None = None
+        """The least that was found past the bound on branch temperatures; infinite if none, and None if not tried."""
         self.failure = ""
         self.steps = 0
         self.complete = False
@@ -118,12 +121,15 @@ class Schedule:
     def _search(self) -> None:
         effort, pool, began = self._effort, self._pool, time.monotonic()
         elite: list[Any] = []
+        rules = self._problem.rules
+        bounded = rules.max_overshoot is not None and len(rules.unsplit) < self._problem.streams
+        own_share = 1 - _PRICING_THE_BOUND * bounded
         for turn, (start_share, end_share, fresh) in enumerate(_ROUNDS):
             end = effort.deadline()
             if turn and time.monotonic() >= end:
                 return
             task: dict[str, Any] = {"fresh": fresh, "starts": [start for _, start in elite]}
-            task["deadline"] = end if effort.iterations else began + end_share * (end - began)
+            task["deadline"] = end if effort.iterations else began + own_share * end_share * (end - began)
             asked = []
             for index, worker in enumerate(self._workers):
                 if effort.iterations:
@@ -137,7 +143,23 @@ class Schedule:
             entries = [entry for worker in self._workers for entry in self.answers.get(worker, {}).get("pool", ())]
             distinct = {(broken, f"{cost:.6g}"): ((broken, cost), start) for (broken, cost), start in entries}
             elite = sorted(distinct.values(), key=lambda entry: entry[0])[:POOL_SIZE]
+        if bounded and not self._price_the_bound([start for _, start in elite]):
+            return
         self.complete = effort.iterations is not None and self.steps >= effort.iterations
+
+    def _price_the_bound(self, starts: list[Message]) -> bool:
+        """A short search from the best networks, without the bound. False if there was no time for it."""
+        effort, end = self._effort, self._effort.deadline()
+        if time.monotonic() >= end:
+            return False
+        steps = effort.iterations and math.ceil(_PRICING_THE_BOUND * effort.iterations / len(self._workers))
+        task = {"starts": starts, "fresh": 0.0, "deadline": end, "iterations": steps}
+        for index, worker in enumerate(self._workers):
+            self._pool.ask(worker, "search without bound", seed=effort.seed * MAX_WORKERS + index, **task)
+        done = self._wait(self._workers, end + _GRACE / 4)
+        if done and self.unbounded_cost is None:
+            self.unbounded_cost = math.inf
+        return done
 
     def _wait(self, workers: list[Worker], until: float) -> bool:
         """Take messages until these workers are done, or it is too late. True if they are done and none has failed."""
@@ -155,8 +177,10 @@ class Schedule:
         if "design" in message:
             self._shortlist.offers.append(message)
         elif "done" in message:
-            self.answers[worker] = message["done"]
+            self.answers[worker] = message["done"] or self.answers.get(worker, {})
             self.steps += message["done"].get("steps", 0)
+        elif "unbounded_cost" in message:
+            self.unbounded_cost = min(x for x in (self.unbounded_cost, message["unbounded_cost"]) if x is not None)
         elif "compiling" in message:
             self._compiling = self._compiling or worker
         elif "measures" in message:

@@ -4,6 +4,7 @@ import itertools
 import math
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from random import Random
 
 import numpy as np
@@ -15,7 +16,7 @@ from hensoc.synthesis.task import POOL_SIZE, Message, Task
 
 # Temperatures, in a typical unit's cost: the ranges for starting from nothing and from a good network, and the end.
 _FRESH, _REHEATED, _COLDEST = (0.2, 0.6), (0.04, 0.4), 0.01
-_STEPS_PER_PAIR = 40
+_STEPS_PER_PAIR = 40  # of streams, in a walk; the number of structures next to one grows with the pairs
 _STAND_IN_HASTE = 8  # the uncompiled kernel has time for few steps, which go further in several short walks
 _NEWS_SECONDS = 0.25
 _LEAST_SECONDS = 0.5  # for a first round, even if starting took all the time
@@ -42,6 +43,8 @@ class Search:
             self._next_news = time.monotonic() + _NEWS_SECONDS
             task.deadline = max(task.deadline, time.monotonic() + _LEAST_SECONDS)
         pool = [annealer.state_of(SizedNetwork.from_json(start).layout) for start in task.starts]
+        for state in pool:
+            annealer.note(state)
         while self._steps < (math.inf if task.iterations is None else task.iterations) and task.seconds():
             fresh = not pool or random.random() < task.fresh
             start = annealer.utilities_only() if fresh else pool.pop(int(len(pool) * random.random() ** 2.5))
@@ -94,6 +97,16 @@ class Search:
     def _offer(self, state: State, settled: bool) -> None:
         if design := self._annealer.pricer.finish(state.layout):
             self._task.offer(design, "the search", settled=settled)
+
+
+def search_without_bound(task: Task) -> None:
+    """Tell what the cheapest network costs that a short search finds past the bound on branch temperatures."""
+    offers: list[Message] = []
+    lifted = replace(task, problem=task.problem.with_any_overshoot(), send=offers.append)
+    Search(lifted).run(lifted)
+    for offer in (offer for offer in offers if offer["settled"]):
+        within = SizedNetwork.from_json(offer["design"]).keeps_branch_limits(task.problem)
+        task.send(offer if within else {"unbounded_cost": offer["cost"]})
 
 
 def _outline(state: State) -> Message:

@@ -27,7 +27,9 @@ def run(task: Task) -> None:
     for turn, period in enumerate(task.periods):
         own = replace(task, deadline=time.monotonic() + task.seconds(1 / (len(task.periods) - turn)))
         share = 0.7 if len(problem.periods) > 1 else 1.0
-        single = replace(own, problem=problem.only(period), deadline=time.monotonic() + own.seconds(share))
+        single = replace(
+            own, problem=problem.with_fixed_returns().only(period), deadline=time.monotonic() + own.seconds(share)
+        )
         designs = [design for design, _, _ in solve_stagewise(single)]
         if designs:
             _adapt_all(own, period, min(designs, key=lambda design: design.cost(single.problem)))
@@ -58,7 +60,8 @@ def adapted(
 
     When `eased`, model A may bypass an exchanger, and the others may add a heater or cooler to a stream.
     """
-    problem, base = task.problem, task.problem.only(period)
+    problem = task.problem.with_fixed_returns()
+    base = problem.only(period)
     old = {unit: float(area[0]) for unit, area in chen_areas(base, initial).items()}
     layout = initial.layout
     if model == "A" or eased:

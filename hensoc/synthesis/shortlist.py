@@ -14,7 +14,7 @@ from hensoc.synthesis.problem import Pair, SynthesisProblem
 from hensoc.synthesis.task import Message
 from hensoc.synthesis.verification import Network, verify
 
-_HOLDER_CHOICES = 3
+_HOLDER_CHOICES = 3  # tried in turn, since some holders' loops have no steady state together
 # Verifying the best so far may take this share of the time; the rest is the workers'.
 _VERIFYING_SHARE, _LONGEST_PAUSE = 0.1, 5.0
 # Curved streams' areas are only estimated until a design is verified, so this many more than wanted are compared.
@@ -29,6 +29,8 @@ class Found:
     origin: str
     steps: list[str]
     notes: list[str]
+    estimate: float
+    """Its cost as the worker found it, without spare area."""
 
 
 class Shortlist:
@@ -89,7 +91,9 @@ class Shortlist:
                 self.rejection = str(error)
                 continue
             case, note = with_default_disturbances(network.case)
-            found = Found(replace(network, case=case), offer["origin"], offer["steps"], [note] if note else [])
+            found = Found(
+                replace(network, case=case), offer["origin"], offer["steps"], [note] if note else [], offer["cost"]
+            )
             self.seconds_to_verify = time.monotonic() - began
             self.slowdown = self.seconds_to_verify / max(time.thread_time() - used, 0.02)
             break

@@ -21,7 +21,7 @@ from hensoc.synthesis.layout import Layout, Unit, along, in_series, rebuilt, uni
 from hensoc.synthesis.problem import SynthesisProblem
 from hensoc.synthesis.task import Task
 
-_GAP = 1e-4
+_GAP = 1e-4  # Chen's mean is further than this from the log mean
 _NODES_FOR_ONE_STRUCTURE = 50  # its optimum is found at once, and proving it is of no use
 _NO_AREA = 1e-6  # m²; keeps the slope of a power law finite
 
@@ -151,7 +151,8 @@ class Stagewise:
         """Add a stream's balances. Yields each unit's inlet and outlet temperature on it."""
         problem, model = self.problem, self.model
         supply, target, slope = (float(table[p, stream]) for table in (problem.supply, problem.target, problem.slope))
-        reach = problem.supply[p].tolist() if overshoot and slope else []
+        low, high = sorted((float(problem.branch_limit[p, stream]), np.inf if problem.is_hot[stream] else -np.inf))
+        reach = np.clip(problem.supply[p], low, high).tolist() if overshoot and slope else []
         before, total = model.temperature.add(), 0.0
         before.bounds = supply, supply
         for stage in self.layout[stream]:
@@ -221,7 +222,7 @@ def run_solver(
 
 def solve_stagewise(task: Task) -> Iterator[tuple[SizedNetwork, str, SolverOutcome | None]]:
     """Each design on the way, how it was found, and for the last one SCIP's outcome over the whole superstructure."""
-    problem = task.problem
+    problem = task.problem.with_fixed_returns()
     layout = superstructure(problem, task.stages)
     optional = set(units_of(layout))
     linear = Stagewise(problem, layout, optional)
@@ -229,7 +230,7 @@ def solve_stagewise(task: Task) -> Iterator[tuple[SizedNetwork, str, SolverOutco
     linear.add_linear_areas([average_mean_differences(problem, p, task.wider) for p in linear.periods])
     # A power law counts as its chord up to a typical area.
     typical = max(float(np.mean(problem.load[:, : problem.streams]) * np.mean(1 / problem.h)) / 20, 1.0)
-    capital = problem.area_cost * typical ** (problem.exponent - 1) * sum(linear.model.area.values())
+    capital = problem.area_cost * typical ** (problem.costs.exponent - 1) * sum(linear.model.area.values())
     fixed = problem.fixed_cost * sum(linear.model.exists.values())
     linear.model.cost = pyo.Objective(expr=fixed + capital + linear.running_cost())
     # The best design so far, with its cost in the model and how it was found.
@@ -261,15 +262,15 @@ def solve_stagewise(task: Task) -> Iterator[tuple[SizedNetwork, str, SolverOutco
 def chen_areas(problem: SynthesisProblem, design: SizedNetwork) -> dict[Unit, Floats]:
     """What the model takes a design's areas to be in each period."""
     return {
-        unit: design.duties[unit] * (1 / problem.h[:, [unit.hot, unit.cold]]).sum(axis=1) / chen_mean(*gaps[:, :2].T)
-        for unit, gaps in design.differences(replace(problem, curves={}))
+        unit: design.duties[unit] * (1 / problem.h[:, [unit.hot, unit.cold]]).sum(axis=1) / chen_mean(*gaps[:2])
+        for unit, gaps in design.differences(replace(problem, curves={})).items()
     }
 
 
 def _costed(stagewise: Stagewise) -> Stagewise:
     problem, model = stagewise.problem, stagewise.model
     stagewise.add_areas()
-    power = problem.exponent
+    power = problem.costs.exponent
     areas = (area if power == 1 else (area + _NO_AREA) ** power - _NO_AREA**power for area in model.area.values())
     capital = problem.fixed_cost * sum(map(stagewise.exists, stagewise.units)) + problem.area_cost * sum(areas)
     model.cost = pyo.Objective(expr=capital + stagewise.running_cost())
@@ -277,7 +278,9 @@ def _costed(stagewise: Stagewise) -> Stagewise:
 
 
 def run(task: Task) -> None:
+    # With returns that had to be moved, the model's bound is that of another problem.
+    proves = np.array_equal(task.problem.with_fixed_returns().target, task.problem.target)
     for design, origin, outcome in solve_stagewise(task):
         task.offer_corrected(design, origin)
-        if outcome and outcome.bound is not None:
+        if proves and outcome and outcome.bound is not None:
             task.send({"bound": {"value": outcome.bound, "objective": outcome.objective, "stages": task.stages}})

@@ -5,14 +5,16 @@ import os
 import time
 from collections.abc import Callable, Mapping
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, get_args
 
 from hensoc.case.loading import case_data, case_from_data, load_case
 from hensoc.case.schema import Case
+from hensoc.case.synthesis_table import SynthesisTable
 from hensoc.errors import InputError, listing, suggest
-from hensoc.synthesis.feasibility import check_feasible
+from hensoc.synthesis.feasibility import check_feasible, check_method
 from hensoc.synthesis.measuring import Measures
+from hensoc.synthesis.notes import network_notes
 from hensoc.synthesis.problem import SynthesisProblem
 from hensoc.synthesis.problem_from_case import pose, streams_only
 from hensoc.synthesis.schedule import MAX_WORKERS, Effort, Method, Schedule
@@ -23,13 +25,13 @@ from hensoc.targeting.problem import checked_dtmin
 from hensoc.targeting.stream_table import case_from_table, is_stream_table
 from hensoc.targeting.targets import Targets, case_targets
 from hensoc.targeting.tradeoff import CostPoint, cost_tradeoff
-from hensoc.tolerances import APPROACH_KEPT
 
 DEFAULT_SECONDS = 60.0
 ADAPTATIONS = ("A", "B", "C")
 MAX_NETWORKS, MAX_STAGES = 8, 20
 MAX_CANDIDATES = 20_000
-_USUAL_MOST_STAGES = 4
+_USUAL_MOST_STAGES = 4  # with more, SCIP finds nothing in minutes
+_SAME_COST = 1e-4  # as a share; the search's own sizing is no more exact
 _FEW_STEPS = 20  # for each pair of streams
 
 
@@ -49,7 +51,8 @@ class Bound:
     def covers(self) -> str:
         return (
             f"networks of {self.stages} stage{'s' * (self.stages > 1)} with isothermal mixing, one unit to a branch, "
-            "utilities at the streams' ends, constant capacity rates and Chen's mean. Other networks can cost less"
+            "utilities at the streams' ends, fixed returns, constant capacity rates and Chen's mean. "
+            "Other networks can cost less"
         )
 
 
@@ -72,6 +75,8 @@ class Synthesis:
     iterations: int
     seconds: float
     interrupted: bool
+    overshoot_saving: float | None = None
+    """What a short search without the bound on branch temperatures saved a year. None if there was none."""
 
     @property
     def best(self) -> Network:
@@ -82,7 +87,7 @@ class Synthesis:
         return best.summary() | {
             "periods": {name: {"values": values} for name, values in best.periods.items()},
             "costs": {"fixed": best.fixed_cost, "area": best.area_cost, "utilities": best.utility_costs},
-            "units": [vars(unit) for unit in best.units],
+            "units": [asdict(unit) for unit in best.units],
             "targets": {
                 "hot_utility": self.targets.hot_utility,
                 "cold_utility": self.targets.cold_utility,
@@ -92,6 +97,10 @@ class Synthesis:
                 found.network.summary() | {"origin": found.origin, "controllability": measures and vars(measures)}
                 for found, measures in zip(self.found, self.controllability, strict=True)
             ],
+            "branch_bound": {
+                "binds": [branch._asdict() for branch in best.branches if branch.at_bound],
+                "cost": self.overshoot_saving,
+            },
             "method": self.method,
             "bound": bound and {"value": bound.value, "gap": bound.gap, "covers": bound.covers},
             "steps": self.found[0].steps,
@@ -113,6 +122,7 @@ def synthesize(
     networks: int = 4,
     dtmin: float | None = None,
     rules: Mapping[str, Any] | None = None,
+    shells: Mapping[str, Any] | None = None,
     stages: int | None = None,
     adaptation: str | None = None,
     table_options: TableOptions | None = None,
@@ -122,13 +132,17 @@ def synthesize(
     """Design networks for the streams of a case, a case file, a bundled example or a stream table.
 
     It runs for `time_limit` seconds or `iterations`, whichever ends first; with neither, for a minute. `rules` has
-    keys of the case's [synthesis] table: lists are added to the case's, and other values replace its own. `improved`
-    gets each verified network that is the best so far. A KeyboardInterrupt ends the run with the best so far.
+    keys of the case's [synthesis] table: lists are added to the case's, and other values replace its own. `shells`
+    has keys of [costs.shells], and even when empty asks for shell-and-tube units. `improved` gets each verified
+    network that is the best so far. A KeyboardInterrupt ends the run with the best so far.
     """
     began = time.monotonic()
     _check_settings(method, time_limit, iterations, workers, networks, stages, adaptation)
     end = began + (time_limit if time_limit is not None else math.inf if iterations else DEFAULT_SECONDS)
     base, notes = _read(source, checked_dtmin(dtmin), rules or {}, table_options)
+    if shells is not None:
+        base = _with_shells(base, shells)
+    check_method(base, method)
     problem, targets = pose(base), case_targets(base)
     check_feasible(base, problem, targets)
     stages = _stage_count(base, problem, method, stages)
@@ -168,7 +182,8 @@ def synthesize(
         measures = schedule.measure([each.network.case for each in found], max(end, time.monotonic() + 0.5))
     if None in measures:
         notes.append("There was no time to measure every network's controllability. `hensoc operability` does it.")
-    notes += found[0].notes + _warnings(found[0].network) + _without_freedom(found)
+    saving = None if schedule.unbounded_cost is None else _saving(found[0], schedule.unbounded_cost)
+    notes += found[0].notes + network_notes(found, saving)
     if schedule.failure:
         notes.append(f"A worker failed, so the run ended early: {schedule.failure.strip().splitlines()[-1]}.")
     elif iterations and not repeatable and not interrupted:
@@ -177,9 +192,8 @@ def synthesize(
         notes.append(f"The search had time for only {schedule.steps:,} structures, so a longer run may do much better.")
     bound = Bound(**schedule.bound) if schedule.bound else None
     seconds = time.monotonic() - began
-    return Synthesis(
-        method, found, measures, targets, cost_target, bound, notes, history, schedule.steps, seconds, interrupted
-    )
+    course = history, schedule.steps, seconds, interrupted
+    return Synthesis(method, found, measures, targets, cost_target, bound, notes, *course, saving)
 
 
 def _check_settings(
@@ -227,6 +241,12 @@ def _read(
     return base, list(dict.fromkeys(notes + more))
 
 
+def _with_shells(base: Case, shells: Mapping[str, Any]) -> Case:
+    data = case_data(base)
+    data["costs"]["shells"] = data["costs"].get("shells", {}) | dict(shells)
+    return case_from_data(data, base.source, base.folder)
+
+
 def _stage_count(case: Case, problem: SynthesisProblem, method: Method, wanted: int | None) -> int:
     hot = sum(problem.is_hot[: problem.streams])
     stages = wanted or min(max(hot, problem.streams - hot), _USUAL_MOST_STAGES)
@@ -245,34 +265,9 @@ def _cost_target(targets: Targets) -> CostPoint | None:
     return min(allowed, key=lambda point: point.total_annual_cost, default=None)
 
 
-def _warnings(network: Network) -> list[str]:
-    warnings = []
-    if close := [unit for unit in network.units if unit.approach_inside < unit.least_allowed - 100 * APPROACH_KEPT]:
-        least = min(unit.approach_inside for unit in close)
-        warnings.append(
-            f"Approaches are measured with the bypass rejoined. With its bypass open, the flow inside "
-            f"{listing(unit.name for unit in close)} comes closer than dtmin, down to {least:.2g} K."
-        )
-    if unheld := [name for name, stream in network.case.streams.items() if stream.path and not stream.held_by]:
-        warnings.append(
-            f"No unit holds the target of {listing(unheld)}: it is met because its subnetwork balances exactly, "
-            "and is missed after any upset. Require a heater or cooler on it if that matters."
-        )
-    return warnings
-
-
-def _without_freedom(found: list[Found]) -> list[str]:
-    def has_free_handle(case: Case) -> bool:
-        movable = len(case.utility_units) + sum(bool(exchanger.bypass) for exchanger in case.exchangers.values())
-        return bool(case.splits) or movable > sum(bool(stream.held_by) for stream in case.streams.values())
-
-    first = next((rank for rank, each in enumerate(found) if has_free_handle(each.network.case)), None)
-    if first == 0:
-        return []
-    note = "Every handle of this network holds a target: plain loops run it, and `design` has nothing to optimise."
-    if first is None:
-        return [note]
-    return [f"{note} Alternative {first} has a free handle, at {found[first].network.total_annual_cost:,.0f} a year."]
+def _saving(best: Found, unbounded_cost: float) -> float:
+    saving = best.estimate - unbounded_cost
+    return saving if saving > _SAME_COST * abs(best.estimate) else 0.0
 
 
 def _nothing_found(
@@ -282,11 +277,13 @@ def _nothing_found(
         return RuntimeError(f"a synthesis worker failed: {schedule.failure}")
     if shortlist.rejection:
         return case.error((), f"no network that was found passed its simulation. In the last, {shortlist.rejection}.")
+    if len(problem.soft) == problem.streams:
+        return case.error(("streams",), "every stream is soft, and no unit on them would earn what it costs.")
     answer = next((answer for answer in schedule.answers.values() if answer.get("steps")), {})
     rules = [
         key
         for key, value in (case.synthesis or ())
-        if value and key != "area_margin" and (key, value) != ("min_subnetworks", 1)
+        if value != getattr(SynthesisTable(), key) and key not in ("area_margin", "any_overshoot")
     ]
     advice = f"Ease the rules ({listing(rules)})" if rules else "Add a utility that reaches further"
     if short := answer.get("short"):

@@ -12,7 +12,7 @@ from hensoc.synthesis.problem import SynthesisProblem
 
 Message = dict[str, Any]
 
-POOL_SIZE = 10
+POOL_SIZE = 10  # networks that go on to the next round
 
 
 @dataclass
@@ -48,7 +48,7 @@ class Task:
         problem = self.problem
         design = design.without_needless_splits(problem)
         cost = design.cost(problem)
-        if not math.isfinite(cost) or broken_rules(problem, design.layout, list(design.duties)):
+        if not (design.duties and math.isfinite(cost)) or broken_rules(problem, design.layout, list(design.duties)):
             return None
         offer = {
             "design": design.as_json(),
@@ -61,8 +61,8 @@ class Task:
         return offer
 
     def offer_corrected(self, design: SizedNetwork, origin: str, steps: Sequence[str] = ()) -> None:
-        """Offer a design that was made for straight streams, with new duties if the true curves come too close."""
-        if self.problem.curves and not _keeps_approaches(self.problem, design):
+        """Offer a design that was made for straight streams, with new duties if it comes too close or goes too far."""
+        if not (_keeps_approaches(self.problem, design) and design.keeps_branch_limits(self.problem)):
             self.offer_resized(design.layout, origin, steps)
         else:
             self.offer(design, origin, steps)
@@ -78,7 +78,7 @@ class Task:
 
 
 def _keeps_approaches(problem: SynthesisProblem, design: SizedNetwork) -> bool:
-    return all(
-        (gaps[design.duties[unit] > 0, 2] >= problem.approach[unit.hot, unit.cold] - 1e-5).all()
-        for unit, gaps in design.differences(problem)
+    return not problem.curves or all(
+        (gaps.least[design.duties[unit] > 0] >= problem.approach[unit.hot, unit.cold] - 1e-5).all()
+        for unit, gaps in design.differences(problem).items()
     )

@@ -1,43 +1,41 @@
 """A network's cost and approaches, recomputed from its case alone by simulating every period."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hensoc.case.schema import Case
+from hensoc.case.synthesis_table import SynthesisTable
 from hensoc.errors import InputError
-from hensoc.flowsheet.media import Medium
-from hensoc.flowsheet.periods import simulated_periods
-from hensoc.flowsheet.physics import log_mean
-from hensoc.flowsheet.substances import flow_of, medium_of
-from hensoc.flowsheet.topology import build_topology
-from hensoc.numerics.arrays import Floats
+from hensoc.flowsheet.periods import simulated_periods, solution_at
+from hensoc.flowsheet.solver import Flowsheet
+from hensoc.flowsheet.substances import flow_of
+from hensoc.synthesis.data_sheets import SizedUnit, sized_unit
 from hensoc.tolerances import APPROACH_KEPT, VERIFIED_WITHIN
 
-_POINTS_INSIDE = 41
+_AT_BOUND = 0.05  # K; a branch that is closer to its bound is held back by it
 
 
 class Unverified(InputError):
-    """A network that misses a target or an approach."""
+    """A network that misses a target, an approach or a limit."""
 
 
-@dataclass(frozen=True)
-class SizedUnit:
-    """An exchanger, heater or cooler. `duties` are by period, in kW, and `annual_cost` is that of its capital.
+class Branch(NamedTuple):
+    """A stream where it leaves a unit, in °C: with a bypass rejoined, and inside. `stated` marks its own limit."""
 
-    `approach` is the least in any period, with a bypass rejoined; `approach_inside` is that of the flow through it.
-    """
+    unit: str
+    stream: str
+    period: str
+    outlet: float
+    inside: float
+    bound: float
+    stated: bool
 
-    name: str
-    hot: str
-    cold: str
-    area: float
-    duties: dict[str, float]
-    approach: float
-    approach_inside: float
-    least_allowed: float
-    annual_cost: float
+    @property
+    def at_bound(self) -> bool:
+        return abs(self.outlet - self.bound) < _AT_BOUND
 
 
 @dataclass(frozen=True)
@@ -51,7 +49,11 @@ class Network:
     area_cost: float
     utility_costs: dict[str, float]
     utility_duties: dict[str, float]
-    """The mean over the year, kW."""
+    """The mean over the year, kW. What is raised of a hot utility is listed apart."""
+    hot_utility: float
+    cold_utility: float
+    branches: list[Branch]
+    """Those that reach the bound on their temperature, or pass it inside an exchanger whose bypass is open."""
 
     @property
     def total_annual_cost(self) -> float:
@@ -60,14 +62,6 @@ class Network:
     @property
     def area(self) -> float:
         return sum(unit.area for unit in self.units)
-
-    @property
-    def hot_utility(self) -> float:
-        return sum(duty for name, duty in self.utility_duties.items() if self.case.utilities[name].kind == "hot")
-
-    @property
-    def cold_utility(self) -> float:
-        return sum(duty for name, duty in self.utility_duties.items() if self.case.utilities[name].kind == "cold")
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -79,101 +73,77 @@ class Network:
         }
 
 
-def target_misses(case: Case, values: Any) -> dict[str, Any]:
-    """How far each stream ends from its target, at one point or many. One that stands still misses nothing."""
-    return {
-        name: np.abs(
-            values[f"{name}.remaining"] if s.isothermal else values[f"{name}.outlet"] - values[f"{name}.target"]
-        )
-        * (values[flow_of(case, name).name] > 0)
-        for name, s in case.streams.items()
-    }
+def misses(flowsheet: Flowsheet, values: Any) -> dict[str, Any]:
+    """How far each target is missed and each implied limit passed, at one point or many, in K or per cent.
+
+    A stream that stands still misses nothing.
+    """
+    case, found = flowsheet.case, {}
+    for name, stream in case.streams.items():
+        if stream.has_target:
+            miss = (
+                values[f"{name}.remaining"]
+                if stream.ends_latent
+                else values[f"{name}.outlet"] - values[f"{name}.target"]
+            )
+            found[f"{name} misses its target"] = np.abs(miss) * (values[flow_of(case, name).name] > 0)
+    for name, limit in flowsheet.limits.items():
+        if limit != case.limits.get(name):
+            scale = 0.01 * (limit.max or 1.0) if name.endswith(("total_duty", "total_mcp")) else 1.0
+            ends = (-np.inf if limit.min is None else limit.min, np.inf if limit.max is None else limit.max)
+            found[f"{name} passes its limit"] = np.abs(values[name] - np.clip(values[name], *ends)) / scale
+    return found
 
 
 def verify(case: Case) -> Network:
-    """Simulate a synthesized case as any command would. Raises Unverified if it misses a target or an approach."""
+    """Simulate a synthesized case as any command would. Raises Unverified if it misses a target, approach or limit."""
     assert case.costs is not None
     try:
-        periods = simulated_periods(case)
+        flowsheet = Flowsheet(case)
+        periods = simulated_periods(case, flowsheet)
     except InputError as error:
         raise Unverified(str(error)) from None
     for period, values in periods.items():
-        for stream, miss in target_misses(case, values).items():
+        for fault, miss in misses(flowsheet, values).items():
             if not miss <= VERIFIED_WITHIN:
-                raise Unverified(f"{stream} misses its target by {miss:.3g} K in period {period}")
-    topology = build_topology(case)
-    media = {name: medium_of(case, name) for name in case.streams}
-    sides = {name: (ways["hot"].stream, ways["cold"].stream) for name, ways in topology.exchangers.items()}
-    for name, unit in case.utility_units.items():
-        stream, utility = topology.utility_units[name].stream, unit.utility or ""
-        sides[name] = (utility, stream) if name in case.heaters else (stream, utility)
-    units = [_sized(case, media, periods, name, *both) for name, both in sides.items()]
+                raise Unverified(f"{fault} by {miss:.3g} in period {period}")
+    solutions = {period: solution_at(flowsheet, values) for period, values in periods.items()}
+    units = [sized_unit(name, solutions) for name in (*case.exchangers, *case.utility_units)]
     for each in units:
         if not each.approach >= each.least_allowed - APPROACH_KEPT:
             raise Unverified(f"{each.name} has an approach of only {each.approach:.6g} K")
-    total = sum(period.duration for period in case.all_periods.values())
-    duties: dict[str, float] = {}
+    year = sum(period.duration for period in case.all_periods.values())
+    weights = {name: period.duration / year for name, period in case.all_periods.items()}
+    duties, costs, totals = dict[str, float](), dict[str, float](), {"heaters": 0.0, "coolers": 0.0}
     for name, unit in case.utility_units.items():
-        mean = sum(case.all_periods[p].duration * values[f"{name}.duty"] for p, values in periods.items()) / total
-        duties[unit.utility or ""] = duties.get(unit.utility or "", 0.0) + mean
-    fixed = case.costs.annualization * case.costs.fixed * len(units)
-    costs = {name: duty * case.utilities[name].price_of_heat for name, duty in duties.items()}
-    return Network(case, periods, units, fixed, sum(unit.annual_cost for unit in units) - fixed, costs, duties)
+        place, label = flowsheet.places[name], unit.utility or ""
+        label += ", raised" * (case.utility_of(name) != case.utilities[label])
+        for period, solution in solutions.items():
+            duty = weights[period] * periods[period][f"{name}.duty"]
+            duties[label], totals[place.table] = duties.get(label, 0.0) + duty, totals[place.table] + duty
+            costs[label] = costs.get(label, 0.0) + weights[period] * float(unit.running_cost(place, solution)[0])
+    fixed = sum(case.costs.annual_for(unit.service, 0.0, 0.0, unit.shells or 1) for unit in units)
+    by_size = sum(unit.annual_cost for unit in units) - fixed
+    branches = [branch for unit in units for branch in _branches(flowsheet, periods, unit)]
+    return Network(case, periods, units, fixed, by_size, costs, duties, totals["heaters"], totals["coolers"], branches)
 
 
-def _sized(
-    case: Case, media: dict[str, Medium], periods: dict[str, dict[str, float]], name: str, hot: str, cold: str
-) -> SizedUnit:
-    assert case.costs is not None and case.dtmin is not None
-    exchanger = case.exchangers.get(name)
-    tables = [case.streams.get(side) or case.utilities[side] for side in (hot, cold)]
-    area, approach, inside = (exchanger.area or 0.0) if exchanger else 0.0, np.inf, np.inf
-    for values in periods.values():
-        duty = values[f"{name}.duty"]
-        if abs(duty) <= 1e-7 * max(each[f"{name}.duty"] for each in periods.values()):
-            continue
-        ends = [
-            (values[f"{name}.{kind}_in"], values[f"{name}.{kind}_out"])
-            if exchanger
-            else (values[f"{name}.inlet"], values[f"{name}.outlet"])
-            if side in case.streams
-            else (case.utilities[side].supply, case.utilities[side].target)
-            for kind, side in (("hot", hot), ("cold", cold))
-        ]
-        both = media.get(hot), media.get(cold)
-        passed, gaps = _differences(both, ends, (1.0, 1.0), _POINTS_INSIDE)
-        approach = min(approach, float(gaps.min()))
-        through = 1 - values.get(f"{name}.bypass", 0.0)
-        flows = (through, 1.0) if exchanger and exchanger.bypass == "hot" else (1.0, through)
-        inside = min(inside, max(float(_differences(both, ends, flows, _POINTS_INSIDE)[1].min()), 0.0))
-        if exchanger is None and approach > 0:
-            resistance = sum(1 / values.get(f"{s}.h", t.h or np.nan) for s, t in zip((hot, cold), tables, strict=True))
-            passed, gaps = _differences(both, ends, (1.0, 1.0), 2)
-            area = max(area, resistance * duty * float((np.diff(passed) / log_mean(gaps[:-1], gaps[1:])).sum()))
-    allowed = sum(case.dtmin / 2 if table.dt_contribution is None else table.dt_contribution for table in tables)
-    cost = case.costs.annualization * (case.costs.fixed + case.costs.area * area**case.costs.exponent)
-    duties = {period: values[f"{name}.duty"] for period, values in periods.items()}
-    return SizedUnit(name, hot, cold, area, duties, approach, inside, allowed, cost)
-
-
-def _differences(
-    media: tuple[Medium | None, Medium | None], ends: list[tuple[float, float]], flows: tuple[float, float], points: int
-) -> tuple[Floats, Floats]:
-    """Shares of the duty from the hot end, with every boiling point among them, and the differences there.
-
-    `ends` are each side's inlet and rejoined outlet, and `flows` the share of it that passes. A utility has no medium.
-    """
-    passed, spans = [np.linspace(0.0, 1.0, points)], []
-    for side, (medium, (inlet, outlet), flow) in enumerate(zip(media, ends, flows, strict=True)):
-        first, last = medium.enthalpy(np.array([inlet, outlet])) if medium else (inlet, outlet)
-        last = first + (last - first) / max(flow, 1e-9)
-        first, last = (last, first) if side else (first, last)
-        spans.append((first, last))
-        if medium and first != last:
-            passed.append(np.clip((medium.bends - first) / (last - first), 0, 1))
-    shares = np.unique(np.concatenate(passed))
-    hot, cold = (
-        medium.temperature(first + shares * (last - first)) if medium else first + shares * (last - first)
-        for medium, (first, last) in zip(media, spans, strict=True)
-    )
-    return shares, hot - cold
+def _branches(flowsheet: Flowsheet, periods: Mapping[str, Mapping[str, float]], unit: SizedUnit) -> Iterator[Branch]:
+    case, place = flowsheet.case, flowsheet.places[unit.name]
+    rules = case.synthesis or SynthesisTable()
+    for side, way in place.passages.items():
+        stream, sign = case.streams[way.stream], 1 if side == "cold" else -1
+        stated = stream.max_temperature if side == "cold" else stream.min_temperature
+        overshoot = 0.0 if stream.soft else np.inf if rules.any_overshoot else rules.max_overshoot
+        for period, sheet in unit.sheets.items():
+            values = periods[period]
+            bound = values[f"{way.stream}.target"] + sign * overshoot if stated is None else stated
+            outlet = values[place.variable(f"{side}_out" if place.unit.two_sided else "outlet")]
+            inside = getattr(sheet, f"{side}_out") if place.unit.heating(place, side) == sign else outlet
+            branch = Branch(unit.name, way.stream, period, outlet, inside, bound, stated is not None or stream.soft)
+            if sign * (outlet - bound) > VERIFIED_WITHIN:
+                raise Unverified(f"{unit.name} takes {way.stream} to {outlet:.6g} °C, past its bound of {bound:.6g} °C")
+            if sign * (inside - bound) > _AT_BOUND or (
+                branch.at_bound and flowsheet.topology.ports[way.outlet].branches
+            ):
+                yield branch

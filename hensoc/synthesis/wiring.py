@@ -13,9 +13,10 @@ Ints = NDArray[np.int64]
 # Columns of a layout's table: these four for the hot side, the same for the cold side, and a duty to start from.
 STREAM, STAGE, BRANCH, ORDER = range(4)
 START = 8
-# Columns of `links[unit]`, each of the first four for the hot side and then the cold: the stream, the unknown that is
-# the branch's fraction (-1 when unsplit), the rows of `sums` for the stream and the split; the number of dependencies.
-SHARE, _STREAM_ROW, _SPLIT_ROW, COUNT, LINK_COLUMNS = 2, 4, 6, 8, 9
+# Columns of `links[unit]`, each of the first five for the hot side and then the cold: the stream, the unknown that is
+# the branch's fraction (-1 when unsplit), the rows of `sums` for the stream and the split, whether a branch ends with
+# it; the number of dependencies.
+SHARE, _STREAM_ROW, _SPLIT_ROW, ENDS_BRANCH, COUNT, LINK_COLUMNS = 2, 4, 6, 8, 10, 11
 # `upstream[unit, k]` holds an unknown, and how it lies to the unit on the hot side and on the cold side.
 UNRELATED, EARLIER_STAGE, SAME_BRANCH, ITSELF, FRACTION = range(5)
 # `sums[row]` holds a stream (or SPLIT), the number of members, and the members.
@@ -38,10 +39,11 @@ def inner(function: Callable[..., Any]) -> Any:
 
 
 @compiled
-def wire(table: Floats, streams: int, links: Ints, upstream: Ints, sums: Ints) -> tuple[int, int, int]:
+def wire(table: Floats, streams: int, most: Floats, links: Ints, upstream: Ints, sums: Ints) -> tuple[int, int, int]:
     """Fill the three index tables. Returns a period's number of unknowns, the number of sums, and a fingerprint.
 
     The fingerprint is the same for two tables of one structure. Stream numbers from `streams` on are utilities.
+    Each stream or utility whose heat has a finite `most` gets a sum.
     """
     units = len(table)
     unknowns, rows = units, 0
@@ -49,10 +51,10 @@ def wire(table: Floats, streams: int, links: Ints, upstream: Ints, sums: Ints) -
         for side in range(2):
             at = 4 * side
             stream = int(table[e, at + STREAM])
-            links[e, side], links[e, SHARE + side] = stream, -1
-            if stream >= streams:
+            links[e, side], links[e, SHARE + side], links[e, ENDS_BRANCH + side] = stream, -1, 0
+            if most[stream] == np.inf:
                 continue
-            on_stream, in_stage, in_branch, split = e, e, e, False
+            on_stream, in_stage, in_branch, split, last = e, e, e, False, True
             for k in range(units):
                 if table[k, at + STREAM] == stream:
                     on_stream = k if k < on_stream else on_stream
@@ -60,8 +62,10 @@ def wire(table: Floats, streams: int, links: Ints, upstream: Ints, sums: Ints) -
                         in_stage = k if k < in_stage else in_stage
                         if table[k, at + BRANCH] != table[e, at + BRANCH]:
                             split = True
-                        elif k < in_branch:
-                            in_branch = k
+                        else:
+                            in_branch = k if k < in_branch else in_branch
+                            last &= table[k, at + ORDER] <= table[e, at + ORDER]
+            links[e, ENDS_BRANCH + side] = split and last
             if on_stream == e:
                 links[e, _STREAM_ROW + side], sums[rows, 0], sums[rows, 1] = rows, stream, 0
                 rows += 1

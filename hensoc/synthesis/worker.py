@@ -45,6 +45,8 @@ def _serve(parent: Parent) -> None:
         answer: Message = {}
         if method in _MODULES:
             module.run(task)
+        elif method == "search without bound":
+            module.search_without_bound(task)
         else:
             search = search or _load_search(task)
             answer = search.run(task) if method == "search" else {}

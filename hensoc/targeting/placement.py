@@ -123,7 +123,8 @@ class _Zone:
 
     def level_columns(self) -> Floats:
         """Rows that pick each level's duty, and then each level's flow."""
-        return np.kron(np.eye(2), np.eye(len(self._levels), len(self.sources)))
+        count, width = len(self._levels), len(self.sources)
+        return np.vstack([np.eye(count, 2 * width), np.eye(count, 2 * width, width)])
 
     def balances(self) -> tuple[Floats, Floats, Floats]:
         """Rows and their bounds: the heat balance, and each source's flow against its duty."""

@@ -145,7 +145,7 @@ def _names(segments: Segments) -> str:
 
 def _prices_of_units(case: Case) -> dict[Kind, float]:
     """Without [costs] or a price of fuel, a heater's price may be a mere weight, which no cost of area goes with."""
-    fuel = case.economics and case.economics.price_of_heat
+    fuel = case.economics.price_of_heat if case.economics else None
     if case.costs is None and fuel is None:
         return {}
     served: dict[Kind, list[float]] = {

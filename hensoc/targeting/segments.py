@@ -66,8 +66,8 @@ class Segments:
             duties = self.duty[pieces]
             kept[pieces] = np.clip((heat - duties.cumsum() + duties) / duties, 0, 1)
         lost = (1 - kept) * (self.high - self.low)
-        ends = {"low": self.low + lost * self.hot, "high": self.high - lost * ~self.hot}
-        return replace(self, duty=kept * self.duty, **ends).where(kept > _SLIVER)
+        low, high = self.low + lost * self.hot, self.high - lost * ~self.hot
+        return replace(self, duty=kept * self.duty, low=low, high=high).where(kept > _SLIVER)
 
     def shifted(self) -> Self:
         """Hot segments lowered and cold ones raised by their contributions, so that they may just touch."""
