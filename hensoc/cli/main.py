@@ -31,6 +31,7 @@ COMMANDS = {
     "serve": "serve",
     "status": "status",
     "models": "models",
+    "plant": "plant",
     "record": "record",
     "export": "export",
     "doctor": "doctor",

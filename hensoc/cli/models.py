@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from hensoc.cli.common import JsonOption, ModelArgument, emit, print_table, say
-from hensoc.cli.server_options import LOCAL_SERVER, ModelNameArgument, ServerOption, connect, utc_text
+from hensoc.cli.server_options import LOCAL_SERVER, CommentOption, ModelNameArgument, ServerOption, connect, utc_text
 
 if TYPE_CHECKING:
     from hensoc.v1.models_pb2 import ModelVersion
 
 Name = Annotated[str, typer.Argument(metavar="NAME", help="The model's name on the server.")]
-Comment = Annotated[str, typer.Option("--comment", metavar="TEXT", help="Why, for the record of changes.")]
 Expected = Annotated[
     int | None,
     typer.Option("--expect", min=0, max=2**32 - 1, metavar="VERSION", help="Do nothing unless this one is active now."),
@@ -45,7 +44,7 @@ def _list(model: ModelNameArgument = "", server: ServerOption = LOCAL_SERVER, as
 def _add(
     file: ModelArgument,
     name: Annotated[str, typer.Option("--name", metavar="NAME", help="Store it under another name than its own.")] = "",
-    comment: Comment = "",
+    comment: CommentOption = "",
     server: ServerOption = LOCAL_SERVER,
     as_json: JsonOption = False,
 ) -> None:
@@ -62,7 +61,7 @@ def _add(
 def _activate(
     model: Name,
     version: Annotated[int, typer.Argument(min=1, max=2**32 - 1, metavar="VERSION", help="As `list` shows it.")],
-    comment: Comment = "",
+    comment: CommentOption = "",
     expected: Expected = None,
     server: ServerOption = LOCAL_SERVER,
     as_json: JsonOption = False,
@@ -78,7 +77,7 @@ def _activate(
 @command.command("roll-back")
 def _roll_back(
     model: Name,
-    comment: Comment = "",
+    comment: CommentOption = "",
     expected: Expected = None,
     server: ServerOption = LOCAL_SERVER,
     as_json: JsonOption = False,
@@ -94,7 +93,7 @@ def _roll_back(
 @command.command("deactivate")
 def _deactivate(
     model: Name,
-    comment: Comment = "",
+    comment: CommentOption = "",
     expected: Expected = None,
     server: ServerOption = LOCAL_SERVER,
     as_json: JsonOption = False,

@@ -24,18 +24,19 @@ ServerOption = Annotated[
 ModelNameArgument = Annotated[
     str, typer.Argument(metavar="[NAME]", show_default=False, help="The model's name on the server.")
 ]
+CommentOption = Annotated[str, typer.Option("--comment", metavar="TEXT", help="Why, for those who look later.")]
 PlantOption = Annotated[
     str, typer.Option("--plant", metavar="NAME", help="The plant's name, where several call for one model.")
 ]
 
 
-def connect(address: str) -> "Client":
+def connect(address: str, wait: bool = False) -> "Client":
     import os
 
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # a failed handshake is told once, as the command's error
     from hensoc.services.client import Client
 
-    return Client(address, timeout=_DEADLINE)
+    return Client(address, timeout=_DEADLINE, wait=wait)
 
 
 def utc_text(seconds: int) -> str:

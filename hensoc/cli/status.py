@@ -1,6 +1,6 @@
 """hensoc status"""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -13,7 +13,12 @@ if TYPE_CHECKING:
     from hensoc.v1.plants_pb2 import PlantStatus
 
 
-def command(model: ModelNameArgument = "", server: ServerOption = LOCAL_SERVER, as_json: JsonOption = False) -> None:
+def command(
+    model: ModelNameArgument = "",
+    server: ServerOption = LOCAL_SERVER,
+    wait: Annotated[bool, typer.Option("--wait", help="Wait up to 20 s for a server that is starting.")] = False,
+    as_json: JsonOption = False,
+) -> None:
     """Show how a server's plants are doing.
 
     For each plant: its mode, why it holds and since when, the age of its last call, its handles, failed sensors and
@@ -21,7 +26,7 @@ def command(model: ModelNameArgument = "", server: ServerOption = LOCAL_SERVER, 
 
     Example: hensoc status --server 127.0.0.1:50051
     """
-    with connect(server) as client:
+    with connect(server, wait) as client:
         status = client.get_status(model)
         active = {x.model: x.version for x in client.list_models() if x.active and model in ("", x.model)}
     attention = bool(status.faults) or any(plant.needs_attention for plant in status.plants)
@@ -67,6 +72,12 @@ def _show(plant: "PlantStatus") -> None:
     say(f"Last call: {plant.age:,.0f} s ago, by {plant.caller}, for {utc_text(plant.time.seconds)}.")
     verdict = f"{plant.quality.capitalize()}, {'to be' if plant.apply else 'not to be'} applied"
     say(f"Answer of version {plant.version}: {verdict}, since {utc_text(plant.since.seconds)}. {plant.message}".strip())
+    if plant.hold and plant.hold != plant.message:
+        say(plant.hold)
+    if plant.out_of_service:
+        say(f"Out of service: {plant.out_of_service}.")
+    if plant.stopped:
+        say("Once the sensors are checked, start it again with: hensoc plant resume")
     if plant.failed:
         failures = (f"{tag} ({fault.replace('_', ' ')})" for tag, fault in sorted(plant.failed.items()))
         say(f"Failed readings: {listing(failures, most=100)}.")

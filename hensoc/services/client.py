@@ -207,6 +207,15 @@ class Client:
         """How each plant is doing, and what is wrong with the server."""
         return self._call(self._plants.GetStatus, plants_pb2.GetStatusRequest(model=model))
 
+    def resume_plant(self, model: str = "", plant: str = "", comment: str = "") -> bool:
+        """Let a loop that a missing or wrong response has stopped try again. False if it had not stopped."""
+        request = plants_pb2.ResumePlantRequest(model=model, plant=plant, comment=comment)
+        return self._call(self._plants.ResumePlant, request).was_stopped
+
+    def forget_plant(self, model: str, plant: str = "") -> None:
+        """Drop a plant's status and trust. Its record stays."""
+        self._call(self._plants.ForgetPlant, plants_pb2.ForgetPlantRequest(model=model, plant=plant))
+
     def export_record(
         self,
         file: str | os.PathLike[str],

@@ -73,11 +73,14 @@ class ControlService:
         else:
             live = self._live.get(model, request.plant)
             with live.lock:
+                was_stopped = live.state.stopped
                 answer, values, faults = live.state.step(*question)
                 live.note(served, caller.name, now, values, faults, answer, told)
+            if live.state.stopped != was_stopped:
+                self._live.save()  # on disk before it is told, so that no crash forgets it
             self._count(model, answer.quality, answer.reason).inc()
             if answer.quality is not Quality.BAD:
-                self._supervisor.observe(served, caller.name, now, values, faults)
+                self._supervisor.observe(served, f"{caller.name}\n{request.plant}", now, values, faults)
         _fill(reply, answer)
         reply.model, reply.version = model, served.version.version
 

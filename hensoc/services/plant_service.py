@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from hensoc.errors import suggest
 from hensoc.services import limits
-from hensoc.services.access import CONTROL, ENGINEER
+from hensoc.services.access import CONTROL, ENGINEER, Caller
 from hensoc.services.gate import Route, Share
 from hensoc.services.live_plant import Condition, Report
 from hensoc.services.models import timestamp
@@ -28,6 +28,8 @@ class PlantService:
         return {
             "ReportCycle": Route(self._report, CONTROL),
             "GetStatus": Route(lambda request, *_: self.status(request.model), CONTROL, share),
+            "ResumePlant": Route(self._resume, CONTROL, share),
+            "ForgetPlant": Route(self._forget, ENGINEER, share),
             "ExportRecord": Route(self._export, ENGINEER, Share(limits.EXPORTS, "exports")),
         }
 
@@ -36,7 +38,7 @@ class PlantService:
             raise Refusal("INVALID_INPUT", "A report needs a mode: off, advisory or on.", "mode")
         require_at_most(len(request.message), limits.COMMENT_LENGTH, "characters in its message", "message")
         # A gateway must be able to say that it has shed because its model was deactivated.
-        plant = self._plants.find(request.model, request.plant)
+        plant = self._plants.known(request.model, request.plant)
         if plant is None or request.applied:
             served = self._registry.find(request.model)
             for tag, value in request.applied.items():
@@ -48,6 +50,14 @@ class PlantService:
             plant = self._plants.get(served.version.model, request.plant)
         plant.report(Report(Mode(request.mode), request.message, request.alarm), dict(sorted(request.applied.items())))
         return pb.ReportCycleResponse()
+
+    def _resume(self, request: pb.ResumePlantRequest, caller: Caller, _: object) -> pb.ResumePlantResponse:
+        was_stopped = self._plants.resume(request.model, request.plant, caller.name, request.comment)
+        return pb.ResumePlantResponse(was_stopped=was_stopped)
+
+    def _forget(self, request: pb.ForgetPlantRequest, caller: Caller, _: object) -> pb.ForgetPlantResponse:
+        self._plants.forget(request.model, request.plant, caller.name)
+        return pb.ForgetPlantResponse()
 
     def status(self, model: str = "") -> pb.GetStatusResponse:
         if model:
@@ -81,6 +91,7 @@ def _status(condition: Condition) -> pb.PlantStatus:
         mode=pb.Mode.ValueType(report.mode),
         gateway_message=report.message,
         gateway_alarm=report.alarm,
+        stopped=condition.stopped,
         headline=condition.headline,
         needs_attention=bool(condition.attention),
     )
@@ -94,6 +105,8 @@ def _status(condition: Condition) -> pb.PlantStatus:
                 reason=instant.reason.name.lower() if instant.reason else "",
                 message=instant.message,
                 apply=instant.apply,
+                hold=instant.hold,
+                out_of_service=instant.out_of_service,
                 since=timestamp(instant.since),
                 handles=[_handle(instant, handle) for handle in instant.layout.bounds],
                 failed={tag: fault.name.lower() for tag, fault in instant.failed.items()},

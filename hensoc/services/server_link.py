@@ -1,6 +1,8 @@
 """A simulated plant's connection to a server: one stream, opened again whenever it breaks."""
 
+import secrets
 import time as clock
+from contextlib import suppress
 from typing import Self
 
 import grpc
@@ -24,6 +26,8 @@ class ServerLink:
 
     def __init__(self, address: str, model: Model) -> None:
         self._client, self._address, self._handles = Client(address, timeout=_DEADLINE), address, model.law.handles
+        # A name of its own, so that the trial neither meets nor changes a real plant's trust.
+        self._plant = f"loop {secrets.token_hex(4)}"
         self._stream: Stream | None = None
         self._lost_at: float | None = None
         try:
@@ -46,7 +50,7 @@ class ServerLink:
         if self._lost_at is not None and clock.monotonic() > self._lost_at + _PATIENCE:
             return None
         try:
-            self._stream = self._stream or self._client.stream(self._name)
+            self._stream = self._stream or self._client.stream(self._name, plant=self._plant)
             answer = self._stream.step(readings, time)
         except ServiceError as error:
             if error.code not in _OUTAGES:
@@ -70,4 +74,7 @@ class ServerLink:
 
     def __exit__(self, *_: object) -> None:
         self.drop()
+        if self._lost_at is None:
+            with suppress(ServiceError):
+                self._client.forget_plant(self._name, self._plant)
         self._client.close()

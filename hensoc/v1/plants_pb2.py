@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16hensoc/v1/plants.proto\x12\thensoc.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xde\x01\n\x12ReportCycleRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\r\n\x05plant\x18\x02 \x01(\t\x12\x1d\n\x04mode\x18\x03 \x01(\x0e\x32\x0f.hensoc.v1.Mode\x12\x0f\n\x07message\x18\x04 \x01(\t\x12\r\n\x05\x61larm\x18\x05 \x01(\x08\x12;\n\x07\x61pplied\x18\x06 \x03(\x0b\x32*.hensoc.v1.ReportCycleRequest.AppliedEntry\x1a.\n\x0c\x41ppliedEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\x15\n\x13ReportCycleResponse\"!\n\x10GetStatusRequest\x12\r\n\x05model\x18\x01 \x01(\t\"\xd9\x01\n\x0cHandleStatus\x12\x0b\n\x03tag\x18\x01 \x01(\t\x12\x0c\n\x04unit\x18\x02 \x01(\t\x12\x15\n\x08position\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x15\n\x08setpoint\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\x10\n\x03low\x18\x05 \x01(\x01H\x02\x88\x01\x01\x12\x11\n\x04high\x18\x06 \x01(\x01H\x03\x88\x01\x01\x12\x0e\n\x06manual\x18\x07 \x01(\x08\x12\x14\n\x07\x61pplied\x18\x08 \x01(\x01H\x04\x88\x01\x01\x42\x0b\n\t_positionB\x0b\n\t_setpointB\x06\n\x04_lowB\x07\n\x05_highB\n\n\x08_applied\"\xf2\x04\n\x0bPlantStatus\x12\r\n\x05model\x18\x01 \x01(\t\x12\r\n\x05plant\x18\x02 \x01(\t\x12\x0f\n\x07version\x18\x03 \x01(\r\x12\x0e\n\x06\x63\x61ller\x18\x04 \x01(\t\x12\x10\n\x03\x61ge\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x0e\n\x06silent\x18\x06 \x01(\x08\x12(\n\x04time\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x1d\n\x04mode\x18\x08 \x01(\x0e\x32\x0f.hensoc.v1.Mode\x12\x17\n\x0fgateway_message\x18\t \x01(\t\x12\x15\n\rgateway_alarm\x18\n \x01(\x08\x12\x0f\n\x07quality\x18\x0b \x01(\t\x12\x0e\n\x06reason\x18\x0c \x01(\t\x12\x0f\n\x07message\x18\r \x01(\t\x12\r\n\x05\x61pply\x18\x0e \x01(\x08\x12)\n\x05since\x18\x0f \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12(\n\x07handles\x18\x10 \x03(\x0b\x32\x17.hensoc.v1.HandleStatus\x12\x32\n\x06\x66\x61iled\x18\x11 \x03(\x0b\x32\".hensoc.v1.PlantStatus.FailedEntry\x12\x1a\n\x12\x61\x63tive_constraints\x18\x12 \x03(\t\x12\x1b\n\x0e\x65stimated_loss\x18\x13 \x01(\x01H\x01\x88\x01\x01\x12\x11\n\tloss_unit\x18\x14 \x01(\t\x12\x10\n\x08headline\x18\x15 \x01(\t\x12\x17\n\x0fneeds_attention\x18\x16 \x01(\x08\x1a-\n\x0b\x46\x61iledEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x42\x06\n\x04_ageB\x11\n\x0f_estimated_loss\"K\n\x11GetStatusResponse\x12&\n\x06plants\x18\x01 \x03(\x0b\x32\x16.hensoc.v1.PlantStatus\x12\x0e\n\x06\x66\x61ults\x18\x02 \x03(\t\"\x87\x01\n\x13\x45xportRecordRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\r\n\x05plant\x18\x02 \x01(\t\x12)\n\x05start\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\'\n\x03\x65nd\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"#\n\x14\x45xportRecordResponse\x12\x0b\n\x03\x63sv\x18\x01 \x01(\x0c*J\n\x04Mode\x12\x14\n\x10MODE_UNSPECIFIED\x10\x00\x12\x0c\n\x08MODE_OFF\x10\x01\x12\x11\n\rMODE_ADVISORY\x10\x02\x12\x0b\n\x07MODE_ON\x10\x03\x32\xf7\x01\n\x0cPlantService\x12L\n\x0bReportCycle\x12\x1d.hensoc.v1.ReportCycleRequest\x1a\x1e.hensoc.v1.ReportCycleResponse\x12\x46\n\tGetStatus\x12\x1b.hensoc.v1.GetStatusRequest\x1a\x1c.hensoc.v1.GetStatusResponse\x12Q\n\x0c\x45xportRecord\x12\x1e.hensoc.v1.ExportRecordRequest\x1a\x1f.hensoc.v1.ExportRecordResponse0\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16hensoc/v1/plants.proto\x12\thensoc.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xde\x01\n\x12ReportCycleRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\r\n\x05plant\x18\x02 \x01(\t\x12\x1d\n\x04mode\x18\x03 \x01(\x0e\x32\x0f.hensoc.v1.Mode\x12\x0f\n\x07message\x18\x04 \x01(\t\x12\r\n\x05\x61larm\x18\x05 \x01(\x08\x12;\n\x07\x61pplied\x18\x06 \x03(\x0b\x32*.hensoc.v1.ReportCycleRequest.AppliedEntry\x1a.\n\x0c\x41ppliedEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\x15\n\x13ReportCycleResponse\"!\n\x10GetStatusRequest\x12\r\n\x05model\x18\x01 \x01(\t\"\xd9\x01\n\x0cHandleStatus\x12\x0b\n\x03tag\x18\x01 \x01(\t\x12\x0c\n\x04unit\x18\x02 \x01(\t\x12\x15\n\x08position\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x15\n\x08setpoint\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\x10\n\x03low\x18\x05 \x01(\x01H\x02\x88\x01\x01\x12\x11\n\x04high\x18\x06 \x01(\x01H\x03\x88\x01\x01\x12\x0e\n\x06manual\x18\x07 \x01(\x08\x12\x14\n\x07\x61pplied\x18\x08 \x01(\x01H\x04\x88\x01\x01\x42\x0b\n\t_positionB\x0b\n\t_setpointB\x06\n\x04_lowB\x07\n\x05_highB\n\n\x08_applied\"\xa9\x05\n\x0bPlantStatus\x12\r\n\x05model\x18\x01 \x01(\t\x12\r\n\x05plant\x18\x02 \x01(\t\x12\x0f\n\x07version\x18\x03 \x01(\r\x12\x0e\n\x06\x63\x61ller\x18\x04 \x01(\t\x12\x10\n\x03\x61ge\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x0e\n\x06silent\x18\x06 \x01(\x08\x12(\n\x04time\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x1d\n\x04mode\x18\x08 \x01(\x0e\x32\x0f.hensoc.v1.Mode\x12\x17\n\x0fgateway_message\x18\t \x01(\t\x12\x15\n\rgateway_alarm\x18\n \x01(\x08\x12\x0f\n\x07quality\x18\x0b \x01(\t\x12\x0e\n\x06reason\x18\x0c \x01(\t\x12\x0f\n\x07message\x18\r \x01(\t\x12\r\n\x05\x61pply\x18\x0e \x01(\x08\x12)\n\x05since\x18\x0f \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12(\n\x07handles\x18\x10 \x03(\x0b\x32\x17.hensoc.v1.HandleStatus\x12\x32\n\x06\x66\x61iled\x18\x11 \x03(\x0b\x32\".hensoc.v1.PlantStatus.FailedEntry\x12\x1a\n\x12\x61\x63tive_constraints\x18\x12 \x03(\t\x12\x1b\n\x0e\x65stimated_loss\x18\x13 \x01(\x01H\x01\x88\x01\x01\x12\x11\n\tloss_unit\x18\x14 \x01(\t\x12\x10\n\x08headline\x18\x15 \x01(\t\x12\x17\n\x0fneeds_attention\x18\x16 \x01(\x08\x12\x0c\n\x04hold\x18\x17 \x01(\t\x12\x0f\n\x07stopped\x18\x18 \x01(\x08\x12\x16\n\x0eout_of_service\x18\x19 \x01(\t\x1a-\n\x0b\x46\x61iledEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x42\x06\n\x04_ageB\x11\n\x0f_estimated_loss\"K\n\x11GetStatusResponse\x12&\n\x06plants\x18\x01 \x03(\x0b\x32\x16.hensoc.v1.PlantStatus\x12\x0e\n\x06\x66\x61ults\x18\x02 \x03(\t\"C\n\x12ResumePlantRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\r\n\x05plant\x18\x02 \x01(\t\x12\x0f\n\x07\x63omment\x18\x03 \x01(\t\"*\n\x13ResumePlantResponse\x12\x13\n\x0bwas_stopped\x18\x01 \x01(\x08\"2\n\x12\x46orgetPlantRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\r\n\x05plant\x18\x02 \x01(\t\"\x15\n\x13\x46orgetPlantResponse\"\x87\x01\n\x13\x45xportRecordRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\r\n\x05plant\x18\x02 \x01(\t\x12)\n\x05start\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\'\n\x03\x65nd\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"#\n\x14\x45xportRecordResponse\x12\x0b\n\x03\x63sv\x18\x01 \x01(\x0c*J\n\x04Mode\x12\x14\n\x10MODE_UNSPECIFIED\x10\x00\x12\x0c\n\x08MODE_OFF\x10\x01\x12\x11\n\rMODE_ADVISORY\x10\x02\x12\x0b\n\x07MODE_ON\x10\x03\x32\x93\x03\n\x0cPlantService\x12L\n\x0bReportCycle\x12\x1d.hensoc.v1.ReportCycleRequest\x1a\x1e.hensoc.v1.ReportCycleResponse\x12\x46\n\tGetStatus\x12\x1b.hensoc.v1.GetStatusRequest\x1a\x1c.hensoc.v1.GetStatusResponse\x12L\n\x0bResumePlant\x12\x1d.hensoc.v1.ResumePlantRequest\x1a\x1e.hensoc.v1.ResumePlantResponse\x12L\n\x0b\x46orgetPlant\x12\x1d.hensoc.v1.ForgetPlantRequest\x1a\x1e.hensoc.v1.ForgetPlantResponse\x12Q\n\x0c\x45xportRecord\x12\x1e.hensoc.v1.ExportRecordRequest\x1a\x1f.hensoc.v1.ExportRecordResponse0\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -36,8 +36,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_REPORTCYCLEREQUEST_APPLIEDENTRY']._serialized_options = b'8\001'
   _globals['_PLANTSTATUS_FAILEDENTRY']._loaded_options = None
   _globals['_PLANTSTATUS_FAILEDENTRY']._serialized_options = b'8\001'
-  _globals['_MODE']._serialized_start=1454
-  _globals['_MODE']._serialized_end=1528
+  _globals['_MODE']._serialized_start=1697
+  _globals['_MODE']._serialized_end=1771
   _globals['_REPORTCYCLEREQUEST']._serialized_start=71
   _globals['_REPORTCYCLEREQUEST']._serialized_end=293
   _globals['_REPORTCYCLEREQUEST_APPLIEDENTRY']._serialized_start=247
@@ -49,15 +49,23 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_HANDLESTATUS']._serialized_start=354
   _globals['_HANDLESTATUS']._serialized_end=571
   _globals['_PLANTSTATUS']._serialized_start=574
-  _globals['_PLANTSTATUS']._serialized_end=1200
-  _globals['_PLANTSTATUS_FAILEDENTRY']._serialized_start=1128
-  _globals['_PLANTSTATUS_FAILEDENTRY']._serialized_end=1173
-  _globals['_GETSTATUSRESPONSE']._serialized_start=1202
-  _globals['_GETSTATUSRESPONSE']._serialized_end=1277
-  _globals['_EXPORTRECORDREQUEST']._serialized_start=1280
-  _globals['_EXPORTRECORDREQUEST']._serialized_end=1415
-  _globals['_EXPORTRECORDRESPONSE']._serialized_start=1417
-  _globals['_EXPORTRECORDRESPONSE']._serialized_end=1452
-  _globals['_PLANTSERVICE']._serialized_start=1531
-  _globals['_PLANTSERVICE']._serialized_end=1778
+  _globals['_PLANTSTATUS']._serialized_end=1255
+  _globals['_PLANTSTATUS_FAILEDENTRY']._serialized_start=1183
+  _globals['_PLANTSTATUS_FAILEDENTRY']._serialized_end=1228
+  _globals['_GETSTATUSRESPONSE']._serialized_start=1257
+  _globals['_GETSTATUSRESPONSE']._serialized_end=1332
+  _globals['_RESUMEPLANTREQUEST']._serialized_start=1334
+  _globals['_RESUMEPLANTREQUEST']._serialized_end=1401
+  _globals['_RESUMEPLANTRESPONSE']._serialized_start=1403
+  _globals['_RESUMEPLANTRESPONSE']._serialized_end=1445
+  _globals['_FORGETPLANTREQUEST']._serialized_start=1447
+  _globals['_FORGETPLANTREQUEST']._serialized_end=1497
+  _globals['_FORGETPLANTRESPONSE']._serialized_start=1499
+  _globals['_FORGETPLANTRESPONSE']._serialized_end=1520
+  _globals['_EXPORTRECORDREQUEST']._serialized_start=1523
+  _globals['_EXPORTRECORDREQUEST']._serialized_end=1658
+  _globals['_EXPORTRECORDRESPONSE']._serialized_start=1660
+  _globals['_EXPORTRECORDRESPONSE']._serialized_end=1695
+  _globals['_PLANTSERVICE']._serialized_start=1774
+  _globals['_PLANTSERVICE']._serialized_end=2177
 # @@protoc_insertion_point(module_scope)

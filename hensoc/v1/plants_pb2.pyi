@@ -270,6 +270,9 @@ class PlantStatus(_message.Message):
     LOSS_UNIT_FIELD_NUMBER: _builtins.int
     HEADLINE_FIELD_NUMBER: _builtins.int
     NEEDS_ATTENTION_FIELD_NUMBER: _builtins.int
+    HOLD_FIELD_NUMBER: _builtins.int
+    STOPPED_FIELD_NUMBER: _builtins.int
+    OUT_OF_SERVICE_FIELD_NUMBER: _builtins.int
     model: _builtins.str
     """The model's name."""
     plant: _builtins.str
@@ -306,6 +309,12 @@ class PlantStatus(_message.Message):
     """The plant's state in a few words, as the page shows it."""
     needs_attention: _builtins.bool
     """Whether an operator should look: the plant is silent, its gateway has an alarm, or its answer is not good."""
+    hold: _builtins.str
+    """Why the answer was not to be applied."""
+    stopped: _builtins.bool
+    """Whether a missing or wrong response has stopped the loop."""
+    out_of_service: _builtins.str
+    """The exchanger whose outage law answered."""
     @_builtins.property
     def time(self) -> _timestamp_pb2.Timestamp:
         """The instant's own time."""
@@ -351,10 +360,13 @@ class PlantStatus(_message.Message):
         loss_unit: _builtins.str = ...,
         headline: _builtins.str = ...,
         needs_attention: _builtins.bool = ...,
+        hold: _builtins.str = ...,
+        stopped: _builtins.bool = ...,
+        out_of_service: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_age", b"_age", "_estimated_loss", b"_estimated_loss", "age", b"age", "estimated_loss", b"estimated_loss", "since", b"since", "time", b"time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_age", b"_age", "_estimated_loss", b"_estimated_loss", "active_constraints", b"active_constraints", "age", b"age", "apply", b"apply", "caller", b"caller", "estimated_loss", b"estimated_loss", "failed", b"failed", "gateway_alarm", b"gateway_alarm", "gateway_message", b"gateway_message", "handles", b"handles", "headline", b"headline", "loss_unit", b"loss_unit", "message", b"message", "mode", b"mode", "model", b"model", "needs_attention", b"needs_attention", "plant", b"plant", "quality", b"quality", "reason", b"reason", "silent", b"silent", "since", b"since", "time", b"time", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_age", b"_age", "_estimated_loss", b"_estimated_loss", "active_constraints", b"active_constraints", "age", b"age", "apply", b"apply", "caller", b"caller", "estimated_loss", b"estimated_loss", "failed", b"failed", "gateway_alarm", b"gateway_alarm", "gateway_message", b"gateway_message", "handles", b"handles", "headline", b"headline", "hold", b"hold", "loss_unit", b"loss_unit", "message", b"message", "mode", b"mode", "model", b"model", "needs_attention", b"needs_attention", "out_of_service", b"out_of_service", "plant", b"plant", "quality", b"quality", "reason", b"reason", "silent", b"silent", "since", b"since", "stopped", b"stopped", "time", b"time", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__age: _TypeAlias = _typing.Literal["age"]  # noqa: Y015
     _WhichOneofArgType__age: _TypeAlias = _typing.Literal["_age", b"_age"]  # noqa: Y015
@@ -396,6 +408,101 @@ class GetStatusResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___GetStatusResponse: _TypeAlias = GetStatusResponse  # noqa: Y015
+
+@_typing.final
+class ResumePlantRequest(_message.Message):
+    """Names a plant whose loop has stopped."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MODEL_FIELD_NUMBER: _builtins.int
+    PLANT_FIELD_NUMBER: _builtins.int
+    COMMENT_FIELD_NUMBER: _builtins.int
+    model: _builtins.str
+    """The model's name. May be empty when that leaves no doubt."""
+    plant: _builtins.str
+    """The plant's name. May be empty when that leaves no doubt."""
+    comment: _builtins.str
+    """For the plant's events."""
+    def __init__(
+        self,
+        *,
+        model: _builtins.str = ...,
+        plant: _builtins.str = ...,
+        comment: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["comment", b"comment", "model", b"model", "plant", b"plant"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ResumePlantRequest: _TypeAlias = ResumePlantRequest  # noqa: Y015
+
+@_typing.final
+class ResumePlantResponse(_message.Message):
+    """Acknowledges a request to resume."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    WAS_STOPPED_FIELD_NUMBER: _builtins.int
+    was_stopped: _builtins.bool
+    """False when there was nothing to resume."""
+    def __init__(
+        self,
+        *,
+        was_stopped: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["was_stopped", b"was_stopped"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ResumePlantResponse: _TypeAlias = ResumePlantResponse  # noqa: Y015
+
+@_typing.final
+class ForgetPlantRequest(_message.Message):
+    """Names a plant that is gone."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MODEL_FIELD_NUMBER: _builtins.int
+    PLANT_FIELD_NUMBER: _builtins.int
+    model: _builtins.str
+    """The model's name."""
+    plant: _builtins.str
+    """The plant's name. Empty is the plant without a name."""
+    def __init__(
+        self,
+        *,
+        model: _builtins.str = ...,
+        plant: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["model", b"model", "plant", b"plant"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ForgetPlantRequest: _TypeAlias = ForgetPlantRequest  # noqa: Y015
+
+@_typing.final
+class ForgetPlantResponse(_message.Message):
+    """Acknowledges that a plant is forgotten."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ForgetPlantResponse: _TypeAlias = ForgetPlantResponse  # noqa: Y015
 
 @_typing.final
 class ExportRecordRequest(_message.Message):

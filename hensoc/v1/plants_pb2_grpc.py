@@ -45,6 +45,16 @@ class PlantServiceStub:
                 request_serializer=hensoc_dot_v1_dot_plants__pb2.GetStatusRequest.SerializeToString,
                 response_deserializer=hensoc_dot_v1_dot_plants__pb2.GetStatusResponse.FromString,
                 _registered_method=True)
+        self.ResumePlant = channel.unary_unary(
+                '/hensoc.v1.PlantService/ResumePlant',
+                request_serializer=hensoc_dot_v1_dot_plants__pb2.ResumePlantRequest.SerializeToString,
+                response_deserializer=hensoc_dot_v1_dot_plants__pb2.ResumePlantResponse.FromString,
+                _registered_method=True)
+        self.ForgetPlant = channel.unary_unary(
+                '/hensoc.v1.PlantService/ForgetPlant',
+                request_serializer=hensoc_dot_v1_dot_plants__pb2.ForgetPlantRequest.SerializeToString,
+                response_deserializer=hensoc_dot_v1_dot_plants__pb2.ForgetPlantResponse.FromString,
+                _registered_method=True)
         self.ExportRecord = channel.unary_stream(
                 '/hensoc.v1.PlantService/ExportRecord',
                 request_serializer=hensoc_dot_v1_dot_plants__pb2.ExportRecordRequest.SerializeToString,
@@ -71,6 +81,21 @@ class PlantServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ResumePlant(self, request, context):
+        """Lets a loop that a missing or wrong response has stopped try again, with small moves. It does nothing to a
+        loop that has not stopped. Any role.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ForgetPlant(self, request, context):
+        """Drops a plant's status and trust, a stop included. Its record stays. Role `engineer`.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def ExportRecord(self, request, context):
         """Sends a period of one plant's record as a CSV table, in pieces. Role `engineer`.
         """
@@ -90,6 +115,16 @@ def add_PlantServiceServicer_to_server(servicer, server):
                     servicer.GetStatus,
                     request_deserializer=hensoc_dot_v1_dot_plants__pb2.GetStatusRequest.FromString,
                     response_serializer=hensoc_dot_v1_dot_plants__pb2.GetStatusResponse.SerializeToString,
+            ),
+            'ResumePlant': grpc.unary_unary_rpc_method_handler(
+                    servicer.ResumePlant,
+                    request_deserializer=hensoc_dot_v1_dot_plants__pb2.ResumePlantRequest.FromString,
+                    response_serializer=hensoc_dot_v1_dot_plants__pb2.ResumePlantResponse.SerializeToString,
+            ),
+            'ForgetPlant': grpc.unary_unary_rpc_method_handler(
+                    servicer.ForgetPlant,
+                    request_deserializer=hensoc_dot_v1_dot_plants__pb2.ForgetPlantRequest.FromString,
+                    response_serializer=hensoc_dot_v1_dot_plants__pb2.ForgetPlantResponse.SerializeToString,
             ),
             'ExportRecord': grpc.unary_stream_rpc_method_handler(
                     servicer.ExportRecord,
@@ -152,6 +187,60 @@ class PlantService:
             '/hensoc.v1.PlantService/GetStatus',
             hensoc_dot_v1_dot_plants__pb2.GetStatusRequest.SerializeToString,
             hensoc_dot_v1_dot_plants__pb2.GetStatusResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ResumePlant(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/hensoc.v1.PlantService/ResumePlant',
+            hensoc_dot_v1_dot_plants__pb2.ResumePlantRequest.SerializeToString,
+            hensoc_dot_v1_dot_plants__pb2.ResumePlantResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ForgetPlant(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/hensoc.v1.PlantService/ForgetPlant',
+            hensoc_dot_v1_dot_plants__pb2.ForgetPlantRequest.SerializeToString,
+            hensoc_dot_v1_dot_plants__pb2.ForgetPlantResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -93,7 +93,7 @@ def test_the_operators_view_follows_the_plant_by_itself(serve, closing, page, tm
 
     for minute in (1, 2):
         call(client, minute, Reading(104.0, Quality.BAD))
-    expect(state).to_contain_text(re.compile(r"On, holding.*01:02:0.*Bad since\s*2026-03-01 01:01:00", re.DOTALL))
+    expect(state).to_contain_text(re.compile(r"On, holding.*01:02:0.*Holding since\s*2026-03-01 01:01:00", re.DOTALL))
     expect(state).not_to_have_css("background-color", "rgb(255, 255, 255)")
     expect(page.locator("#attention")).to_contain_text(f"{SENSOR}: bad quality")
     expect(page.locator("#events")).to_contain_text("On. <s>fine</s>")

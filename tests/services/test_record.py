@@ -62,14 +62,15 @@ def test_a_period_exports_as_a_table_that_evaluate_replays(serve, model_file, cl
     assert len(file.read_text(encoding="utf-8").splitlines()) == 7
 
 
-def test_an_export_has_each_instant_once_though_the_clock_stands_or_is_absurd(client, tmp_path):
+def test_an_export_has_each_instant_once_though_the_clock_stands_or_is_absurd(client, tmp_path, monkeypatch):
+    monkeypatch.setattr("hensoc.services.record.reader._PIECE", 50)
     with client.stream() as stream:
-        for number in range(1_005):
+        for number in range(105):
             stream.step(noisy(number) | {"T3": 102 + 1e-6 * number}, MIDNIGHT)
         stream.step(HEALTHY, -62_135_596_800)
     first, *rows = exported(client, tmp_path)
     assert first["time"] == "0001-01-01T00:00:00.000Z"
-    assert [float(row["T3 [°C]"]) for row in rows] == [102 + 1e-6 * number for number in range(1_005)]
+    assert [float(row["T3 [°C]"]) for row in rows] == [102 + 1e-6 * number for number in range(105)]
 
 
 def test_the_record_follows_activations_and_outlasts_a_restart(serve, model_file, tmp_path):
@@ -108,18 +109,19 @@ def test_time_in_service_adds_up_over_any_period(serve, model_file, closing):
             assert [x.time for x in record.sampled(BALANCE, Period(start, end), 1800)] == firsts.tolist()
 
 
-def test_the_record_keeps_to_its_size_and_its_days(serve, model_file, tmp_path):
+def test_the_record_keeps_to_its_size_and_its_days(serve, model_file, tmp_path, monkeypatch):
+    monkeypatch.setattr("hensoc.services.record.file._DELETED_AT_ONCE", 50)
     file = tmp_path / "store" / "record.sqlite"
     with serve(model_file()) as server, Client(server.address) as client, client.stream() as stream:
-        for number in range(1_600):
+        for number in range(400):
             stream.step(noisy(number), MIDNIGHT + 60 * number)
     limit = 0.8 * file.stat().st_size
     with serve(retention=Retention(mebibytes=limit / 2**20)) as server, Client(server.address) as client:
         rows = exported(client, tmp_path)
     assert file.stat().st_size <= limit
-    assert 500 < len(rows) < 1_280 and rows[-1]["time"] == "2026-03-02T02:39:00.000Z"
+    assert 100 < len(rows) < 320 and rows[-1]["time"] == "2026-03-01T06:39:00.000Z"
     with serve(retention=Retention(days=1e-9)) as server, Client(server.address) as client:
-        assert not client.get_status().plants
+        client.report_cycle("off")
         with refused("NOT_FOUND", "NOT_FOUND"):
             exported(client, tmp_path)
     with serve(retention=Retention(days=0)) as server, Client(server.address) as client:

@@ -8,6 +8,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from hensoc.errors import listing
+from hensoc.services import limits
+from hensoc.services.refusals import Refusal
 from hensoc.soc.law.answers import Answer
 from hensoc.soc.law.model import Model
 from hensoc.soc.law.operator_limits import HandleLimits
@@ -15,6 +18,7 @@ from hensoc.soc.law.readings import Quality, Reason
 from hensoc.soc.law.tags import Tags
 
 _NUMBER = "<f8"
+_REMARKS = "message", "hold", "fallback", "out_of_service", "suspects", "active", "failed", "limits"
 
 
 class PlantName(NamedTuple):
@@ -23,6 +27,19 @@ class PlantName(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.model} ({self.plant})" if self.plant else self.model
+
+
+def pick_name(names: Sequence[PlantName], model: str, plant: str, holder: str) -> PlantName:
+    """The model's name, or the plant's, may be left empty where that leaves no doubt."""
+    found = [name for name in names if model in ("", name.model) and plant in ("", name.plant)]
+    found = [name for name in found if name.plant == plant] or found
+    if len(found) > 1:
+        raise Refusal("INVALID_INPUT", f"Say which model and plant is meant: {listing(map(str, found))}.", "plant")
+    if not found:
+        known = f" It knows {listing(map(str, names))}." if names else ""
+        wanted = str(PlantName(model, plant)).strip()[: 2 * limits.NAME_LENGTH]
+        raise Refusal("NOT_FOUND", f"{holder} knows no plant{f' {wanted}' if wanted else ' yet'}.{known}")
+    return found[0]
 
 
 class Mode(IntEnum):
@@ -118,7 +135,10 @@ class Instant:
     estimated_loss: float | None
     applied: dict[str, float]
     message: str = ""
+    hold: str = ""
     fallback: str = ""
+    out_of_service: str = ""
+    suspects: list[str] = field(default_factory=list)
     active: list[str] = field(default_factory=list)
     failed: dict[str, Reason] = field(default_factory=dict)
     limits: dict[str, HandleLimits] = field(default_factory=dict)
@@ -138,6 +158,11 @@ class Instant:
 
 
 COLUMNS = "time, received, since, caller, mode, quality, reason, apply, moved, numbers, remarks, applied"
+
+
+def is_held(answer: Answer | Instant) -> bool:
+    """Whether the readings, or a stop, forbid a move. Waiting for a steady plant is the loop's ordinary work."""
+    return not answer.apply and answer.hold == answer.message
 
 
 def rows_of(calls: Sequence[Call]) -> list[tuple[Any, ...]]:
@@ -161,9 +186,11 @@ def rows_of(calls: Sequence[Call]) -> list[tuple[Any, ...]]:
     rows, remarks, text = [], None, None
     for index, call in enumerate(calls):
         answer = call.answer
-        present = answer.message, answer.fallback, answer.active_constraints, failures.get(index, {}), call.limits
+        words = answer.message, answer.hold, answer.fallback, answer.out_of_service, answer.suspects
+        present = *words, answer.active_constraints, failures.get(index, {}), call.limits
         if present != remarks:  # they seldom change, and JSON would take as long as all the rest
-            remarks, text = present, json.dumps(present) if any(present) else None
+            given = {key: value for key, value in zip(_REMARKS, present, strict=True) if value}
+            remarks, text = present, json.dumps(given) if given else None
         verdict = int(call.mode), int(answer.quality), int(answer.reason), int(answer.apply), int(call.moved)
         applied = json.dumps(call.applied) if call.applied else None
         content = numbers[index].tobytes(), text, applied
@@ -195,11 +222,10 @@ def instant_of(number: int, layout: Layout, row: Sequence[Any]) -> Instant:
         cvs=_given(cvs),
         estimated_loss=None if loss != loss else loss,
         applied=json.loads(applied) if applied else {},
+        **(json.loads(remarks) if remarks else {}),
     )
-    if remarks:
-        instant.message, instant.fallback, instant.active, failed, limits = json.loads(remarks)
-        instant.failed = {tag: Reason(code) for tag, code in failed.items()}
-        instant.limits = {handle: HandleLimits(*limit) for handle, limit in limits.items()}
+    instant.failed = {tag: Reason(code) for tag, code in instant.failed.items()}
+    instant.limits = {handle: HandleLimits(*limit) for handle, limit in instant.limits.items()}
     return instant
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from datetime import datetime, timedelta
 from functools import partial
 
-from hensoc.services.record.entries import Instant, Layout, Mode, PlantName
+from hensoc.services.record.entries import Instant, Layout, Mode, PlantName, is_held
 from hensoc.services.record.reader import Period, Record
 from hensoc.services.refusals import Refusal
 from hensoc.soc.law.operator_limits import HandleLimits
@@ -55,8 +55,10 @@ def _columns(layouts: list[Layout]) -> dict[str, Column]:
         "estimated loss": lambda x: x.estimated_loss,
         "active": lambda x: ", ".join(x.active),
         "operator limits": lambda x: "; ".join(f"{name}: {limit_text(limit)}" for name, limit in x.limits.items()),
+        "out of service": lambda x: x.out_of_service,
         "caller": lambda x: x.caller,
         "message": lambda x: x.message,
+        "waiting": lambda x: None if is_held(x) else x.hold,
     }
     return columns | {f"{name} of hensoc" if name in columns else name: column for name, column in results.items()}
 

@@ -8,10 +8,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from hensoc.errors import listing
-from hensoc.services.record.entries import COLUMNS, Event, Instant, Layout, PlantName, instant_of
+from hensoc.services.record.entries import COLUMNS, Event, Instant, Layout, PlantName, instant_of, pick_name
 from hensoc.services.record.file import HOUR
-from hensoc.services.refusals import Refusal
 
 _SELECT = f"SELECT id, layout, {COLUMNS} FROM instants"
 _WITHIN = "plant = :plant AND time >= :start AND time < :end"
@@ -45,17 +43,7 @@ class Record:
         return sorted(PlantName(*row) for row in self._connection.execute(statement))
 
     def find(self, model: str, plant: str) -> PlantName:
-        """A name may be left empty where that leaves no doubt."""
-        names = self.names()
-        if (exact := PlantName(model, plant)) in names:
-            return exact
-        found = [name for name in names if model in ("", name.model) and plant in ("", name.plant)]
-        if len(found) > 1:
-            raise Refusal("INVALID_INPUT", f"Say which model and plant is meant: {listing(map(str, found))}.", "plant")
-        if not found:
-            known = f" It has {listing(map(str, names))}." if names else ""
-            raise Refusal("NOT_FOUND", f"The record has no instant of {str(exact).strip() or 'any plant'}.{known}")
-        return found[0]
+        return pick_name(self.names(), model, plant, "The record")
 
     def extent(self, name: PlantName) -> tuple[float, float] | None:
         """The times of the first and the last instant."""
@@ -73,9 +61,9 @@ class Record:
 
     def pieces(self, name: PlantName, period: Period) -> Iterator[list[Instant]]:
         """Every instant in order of time. No lock is held between the pieces, so a slow reader holds nothing up."""
-        statement = f"{_SELECT} WHERE {_WITHIN} AND (time > :start OR id > :id) ORDER BY time, id LIMIT {_PIECE}"
+        statement = f"{_SELECT} WHERE {_WITHIN} AND (time > :start OR id > :id) ORDER BY time, id LIMIT :n"
         after = 0
-        while piece := self._instants(statement, name, period, id=after):
+        while piece := self._instants(statement, name, period, id=after, n=_PIECE):
             yield piece
             period, after = Period(piece[-1].time, period.end), piece[-1].number
 

@@ -173,7 +173,7 @@ class _Export(_Handler):
 
 class _Action(_Handler):
     async def post(self, action: str) -> None:
-        caller = self.admit(ENGINEER, "This action")
+        caller = self.admit(CONTROL if action == "resume" else ENGINEER, "This action")
         # No form can send this type, and no script of another site without the server's consent.
         if self.request.headers.get("Content-Type", "").partition(";")[0].strip() != "application/json":
             raise Refusal("NOT_ALLOWED", "An action must be sent as application/json.")
@@ -200,7 +200,7 @@ def application(site: Site) -> web.Application:
         (r"/(|engineer)", _Frame, {"site": site}),
         (r"/panel/(state|operator|history|instant|estimates|models)", _Panel, {"site": site}),
         (r"/record\.csv", _Export, {"site": site}),
-        (r"/action/(activate|roll-back)", _Action, {"site": site}),
+        (r"/action/(activate|roll-back|resume)", _Action, {"site": site}),
         (r"/(page\.css|page\.js)", _File, {"path": Path(__file__).with_name("static")}),
         (r"/(plotly\.min\.js)", _File, {"path": Path(plotly.origin).with_name("package_data")}),
     ]

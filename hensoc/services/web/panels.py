@@ -135,6 +135,9 @@ class Panels:
     def act(self, action: str, fields: dict[str, Any], caller: Caller) -> str:
         """Do what a button asks, and say what came of it."""
         model, comment = _field(fields, "model", str), _field({"comment": ""} | fields, "comment", str)
+        if action == "resume":
+            was_stopped = self._plants.resume(model, _field(fields, "plant", str), caller.name, comment)
+            return "The loop is resumed." if was_stopped else "The loop had not stopped."
         # The version that the page showed as active: a page that is out of date must change nothing.
         expected = _field(fields, "expected", int)
         if action == "activate":
