@@ -15,17 +15,36 @@ TAGS = [f"TI-{index:03}" for index in range(100)]
 DAY = 1440
 
 
-def write(path: Path, days: int) -> None:
-    """A wide export in which one cell in 2,000 is a historian's word."""
+def write(path: Path, days: int, layout: str) -> None:
+    """An export in which one cell in 2,000 is a historian's word."""
     rng = np.random.default_rng(0)
-    schema = pa.schema([(name, pa.string()) for name in ("time", *TAGS)])
+    names = ("time", *TAGS) if layout == "wide" else ("tag", "time", "value")
+    schema = pa.schema([(name, pa.string()) for name in names])
+
+    def times(minutes: np.ndarray) -> pa.Array:
+        return pa.array(np.datetime64("2025-01-01", "s") + 60 * minutes).cast(pa.string())
+
+    def readings(index: np.ndarray | int, minutes: np.ndarray) -> pa.Array:
+        values = 100 + index + 5 * np.sin(minutes / (900 + index)) + rng.normal(0, 0.2, len(minutes))
+        return (
+            pa.array(values.round(2), mask=rng.random(len(minutes)) < 5e-4).cast(pa.string()).fill_null("I/O Timeout")
+        )
+
+    every_minute = np.arange(days * DAY)
     with csv.CSVWriter(path, schema, write_options=csv.WriteOptions(quoting_style="none")) as writer:
-        for minutes in np.array_split(np.arange(days * DAY), days // 7):
-            columns = [pa.array(np.datetime64("2025-01-01", "s") + 60 * minutes).cast(pa.string())]
-            for index in range(len(TAGS)):
-                values = 100 + index + 5 * np.sin(minutes / (900 + index)) + rng.normal(0, 0.2, len(minutes))
-                column = pa.array(values.round(2), mask=rng.random(len(minutes)) < 5e-4)
-                columns.append(column.cast(pa.string()).fill_null("I/O Timeout"))
+        if layout == "long, tag after tag":
+            stamps = times(every_minute)
+            for index, tag in enumerate(TAGS):
+                writer.write(
+                    pa.table([pa.repeat(tag, len(stamps)), stamps, readings(index, every_minute)], schema=schema)
+                )
+            return
+        for minutes in np.array_split(every_minute, days // 7):
+            if layout == "wide":
+                columns = [times(minutes), *(readings(index, minutes) for index in range(len(TAGS)))]
+            else:
+                row, index = np.divmod(np.arange(len(minutes) * len(TAGS)), len(TAGS))
+                columns = [pa.array(TAGS).take(index), times(minutes).take(row), readings(index, minutes[row])]
             writer.write(pa.table(columns, schema=schema))
 
 
@@ -45,22 +64,25 @@ def measure(how: str, path: Path) -> None:
 
 def run() -> str:
     lines = [
-        "Processor time and peak memory of the whole process. The baseline is pyarrow alone, told the file's format.",
+        "Processor time and peak memory of the whole process. A long table has the columns tag, time and value.",
         "",
-        "| days | CSV, MB | read and clean, s | ms a day | peak, MB | times pyarrow's bare read |",
-        "|--:|--:|--:|--:|--:|--:|",
+        "| layout | days | CSV, MB | read and clean, s | peak, MB | times the wide table |",
+        "|---|--:|--:|--:|--:|--:|",
     ]
+    wide = {}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "simulated.csv"
-        for days in (91, 182, 365):
-            write(path, days)
-            own, bare = (run_python("-m", __name__, how, path) for how in ("hensoc", "pyarrow"))
-            seconds, peak, baseline = float(own.output), own.megabytes, float(bare.output)
+        for layout, days in (("wide", 91), ("wide", 365), ("long, time after time", 365), ("long, tag after tag", 365)):
+            write(path, days, layout)
+            own = run_python("-m", __name__, "hensoc", path)
+            seconds = float(own.output)
             lines.append(
-                f"| {days} | {path.stat().st_size / 1e6:.0f} | {seconds:.1f} | {1000 * seconds / days:.0f} | "
-                f"{peak:,.0f} | {seconds / baseline:.1f} |"
+                f"| {layout} | {days} | {path.stat().st_size / 1e6:,.0f} | {seconds:.1f} | {own.megabytes:,.0f} | "
+                f"{seconds / wide.setdefault(days, seconds):.1f} |"
             )
-    return "\n".join(lines)
+            if (layout, days) == ("wide", 365):
+                bare = float(run_python("-m", __name__, "pyarrow", path).output)
+    return "\n".join([*lines, "", f"Told the format, pyarrow alone reads the year's wide table in {bare:.1f} s."])
 
 
 if __name__ == "__main__":

@@ -34,6 +34,8 @@ class Meter:
     density: float | None = None
     """kg/m³, for a flow that may be given by volume or by mass."""
     nominal: float | None = None
+    usual: tuple[float, float] = (math.inf, -math.inf)
+    """Readings in this range draw no warning, however far from the nominal one."""
 
 
 class SensorUnits:
@@ -154,6 +156,8 @@ class SensorUnits:
             return abs(math.log(value / nominal)) if value > 0 else math.inf
 
         usual, name = float(np.median(readings)), self._names[sensor]
+        if self._meters[sensor].usual[0] <= usual <= self._meters[sensor].usual[1]:
+            return None
         if (
             distance(usual) < _USUAL_KELVINS
             if is_temperature
@@ -171,8 +175,8 @@ class SensorUnits:
         explains = best is not None and distances[best] < 0.6 * distance(usual)
         if is_temperature and not explains and distance(usual) < _UNUSUAL_KELVINS:
             return None
-        against = f"{nominal:.4g} {wanted} in the case"
-        against = f"against {against}" if is_temperature else f"{usual / nominal:.2g} times the {against}"
+        against = f"{nominal:.4g} {wanted} of the case"
+        against = f"against the {against}" if is_temperature else f"{usual / nominal:.2g} times the {against}"
         advice = _advice(name, best) if best and explains else "Check its unit and its tag."
         return f"{name} reads about {usual:.4g} {wanted}, {against}. {advice}"
 

@@ -43,7 +43,8 @@ def test_a_sensor_that_the_table_lacks_is_named(run):
 def test_times_reveal_a_frozen_sensor_and_the_csv_has_every_row(run, tmp_path):
     rows = [f"2024-05-01 10:{minute:02}:00,{104 + minute / 1e3},100,{102 + minute / 1e3},0.5" for minute in range(60)]
     outcome = run("\n".join(["time,T1,T2,T3,S.A", *rows]), "--csv", tmp_path / "answers.csv")
-    assert "10 Good, 50 Uncertain" in outcome.out and "first 50 rows" in outcome.out
+    assert "10 Good, 50 Uncertain" in outcome.out and "last 10 rows" in outcome.out
+    assert "The last is Uncertain" in outcome.out.splitlines()[0] and len(outcome.out.splitlines()) < 40
     with (tmp_path / "answers.csv").open() as file:
         last = list(csv.DictReader(file))[59]
     assert last["time"] == "2024-05-01T10:59:00" and "T2 is frozen" in last["message"]
