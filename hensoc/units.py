@@ -79,9 +79,10 @@ _SPELLINGS = {
     **{name: name for name in ("Pa", "hPa", "kPa", "MPa", "bar", "mbar", "psi", "atm", "mmHg", "cm", "mm", "ft")},
     "megawatt": "mwt",
     "kilowatt": "kwt",
-    "celsius": "celsius centigrade",
+    "celsius": "celsius celcius centigrade",
     "fahrenheit": "fahrenheit",
     "kelvin": "kelvin",
+    "millibar": "millibar millibars",
     "percent": "pct percent pc",
     "m": "m sm",  # a stream's volume is that at standard conditions
     "liter": "l ltr litre litres liter liters",
@@ -145,6 +146,7 @@ def _registry() -> Any:
 def _spelled_out(text: str) -> tuple[str, bool]:
     """The unit with one spelling for degrees, powers and products, and whether it is a gauge pressure."""
     unit = text[: _LONGEST_UNIT + 1].replace("º", "°").replace("˚", "°")
+    unit = re.sub(r"(?:Â°|\ufffd)(?=[CF]\b)", "°", unit)  # a degree sign that passed through a wrong encoding
     unit = unicodedata.normalize("NFKC", unit).replace("−", "-").strip()
     if unit.casefold() in ("-", "fraction", "frac"):
         unit = ""

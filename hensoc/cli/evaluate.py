@@ -48,7 +48,7 @@ def command(
 
     from hensoc.soc.law.instants import evaluate
     from hensoc.soc.law.model import load_model
-    from hensoc.soc.law.readings import Quality, Timing
+    from hensoc.soc.law.readings import Timing
     from hensoc.soc.law.tags import Tags
     from hensoc.tables.csv_writer import write_csv
     from hensoc.tables.readings import files_of

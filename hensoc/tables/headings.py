@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import zip_longest
 
 from hensoc.tables.spelling import Cell, as_text, fold
@@ -19,6 +20,7 @@ _IS_UNIT = re.compile(_UNIT, re.IGNORECASE)
 _BRACKETED = re.compile(r"(.+?) ?(?:\[(.*)\]|\((.*)\)|\{(.*)\})")
 _APPENDED = re.compile(rf"(.+?)(?:, ?| ?/ ?| in |[ _])({_UNIT})", re.IGNORECASE)
 NO_UNIT = {"", "-", "–", "—", "unit", "units", "avg", "average", "mean", "pv", "value", "n/a", "none"}
+_DIGITS = re.compile(r"[\d\s.,:+-]+")
 _LONGEST_NAME = 300
 
 
@@ -45,9 +47,12 @@ def clean_unit(cell: Cell) -> str | None:
 
 def is_unit(cell: Cell) -> bool:
     text = clean_unit(cell) if isinstance(cell, str) else None
-    return text is not None and (bool(_IS_UNIT.fullmatch(text)) or (not text[0].isdigit() and looks_like_unit(text)))
+    if text is None or _IS_UNIT.fullmatch(text):
+        return text is not None
+    return not re.fullmatch(r"\d.*|[a-zA-Z]\d?", text) and looks_like_unit(text)  # H1 and T2 are names
 
 
+@lru_cache(maxsize=4096)
 def split_heading(cell: Cell) -> Heading:
     """Take 'T1 [°C]', 'T1 (°C)', 'T1, °C' or 'T1 in °C' apart."""
     text = " ".join(as_text(cell).split())
@@ -60,13 +65,26 @@ def split_heading(cell: Cell) -> Heading:
     return Heading(text, text, None)
 
 
+@lru_cache(maxsize=4096)
+def cores(name: str) -> frozenset[str]:
+    """A name without a server's path before it, without a word such as PV after it, and without both."""
+    name = name[:300]
+    cuts = [gap for gap in re.finditer(r"[\s._:|/\\-]+", name) if gap.start()][-2:]
+    stems = {name, *(name[: gap.start()] for gap in cuts if role_of(name[gap.end() :]) == "value")}
+    return frozenset(stems | {re.split(r"[/\\\]=]", stem)[-1] for stem in stems}) - {name, ""}
+
+
 def known_names(cells: Sequence[Cell], expected: Collection[str]) -> int:
     """How many of the expected (folded) names a row holds."""
-    return count_known([split_heading(cell) for cell in cells if isinstance(cell, str) and cell], expected)
+    texts = (cell for cell in cells if isinstance(cell, str) and cell)
+    return count_known(
+        [split_heading(text) for text in texts if fold(text) in expected or not _DIGITS.fullmatch(text)], expected
+    )
 
 
 def count_known(headings: Sequence[Heading], expected: Collection[str]) -> int:
-    return len({key for heading in headings for key in (fold(heading.text), fold(heading.name)) if key in expected})
+    names = (name for heading in headings for name in (heading.text, heading.name, *cores(heading.name)))
+    return len({key for key in map(fold, names) if key in expected})
 
 
 def _under_groups(upper: Sequence[Cell], lower: Sequence[Cell]) -> Iterator[tuple[Heading, str]]:
@@ -83,7 +101,7 @@ def two_rows(upper: Sequence[Cell], lower: Sequence[Cell], expected: Collection[
     headings = []
     for group, text in _under_groups(upper, lower):
         own = split_heading(text)
-        if not text or (group.text and is_unit(text) and fold(text) not in expected):
+        if not text or (group.text and is_unit(text) and fold(own.name) not in expected):
             headings.append(replace(group, unit_below=clean_unit(text)))
         elif fold(own.text) in expected and own.text != own.name:  # what looks like a unit belongs to the name
             headings.append(replace(own, group_unit=group.unit))

@@ -81,6 +81,8 @@ def _header_position(rows: Sequence[Row], expected: Collection[str]) -> int | No
     def rank(index: int) -> tuple[int, bool, int, int]:
         cells = rows[index][1]
         names = known_names(cells, expected)
+        if names == 1 and any(map(looks_like_time, cells)) and any(map(is_number, cells)):
+            names = 0
         is_text = names > 0 and not any(map(holds_data, cells))
         return names, is_text, len(_texts(cells)) if names else 0, -index
 
@@ -131,9 +133,15 @@ def _headings(
     for row in (*below, *above[-2:]):
         if headings := tags_with_parts(header, row[1]):
             return headings + plain[len(headings) :], row
+    for row in reversed(above[-3:]) if "tag" not in (role_of(heading.name) for heading in plain) else ():
+        tags = [cell for cell in _texts(row[1]) if role_of(split_heading(cell).name) is None]
+        if known_names(tags, expected) and (headings := tags_with_parts(row[1], header)):
+            return headings, row
     pairs = [(row, header, row[1]) for row in below[:1]] + [(row, row[1], header) for row in above[-1:]]
     for row, upper, lower in pairs:
         if any(map(holds_data, row[1])) or (len(_texts(row[1])) < 2 and not split_heading(_texts(row[1])[0]).unit):
+            continue
+        if role_of(_texts(row[1])[0]) == "unit" or all(map(is_unit, _texts(row[1])[1:] or _texts(row[1]))):
             continue
         headings = two_rows(upper, lower, expected)
         both = {fold(split_heading(cell).name) for cell in (*upper, *lower)}

@@ -13,7 +13,10 @@ from hensoc.tables.spelling import Cell, as_text, fold, means_no_value, parse_nu
 from hensoc.tables.vocabulary import BAD_FLAG_NAMES, GOOD_FLAG_NAMES, SCORE_NAMES, bare_word
 
 _GOOD = re.compile(r"(?:quality|opc)?(?:good.*|ok(?:ay)?|valid|normal|g|gut|gültig|bon(?:ne)?|buen[ao]|running)")
-_BAD = re.compile(r".*(?:bad|uncert|question|fail|error|fault|invalid|stale|doubt|schlecht|not(?:good|ok)).*|[bu]")
+_BAD = re.compile(
+    r"bad|uncert|question|fail|error|fault|invalid|stale|doubt|schlecht|not(?:good|ok|connect)|no(?:data|good|sample)|"
+    r"timeout|shut|stopped|outofserv|scanoff|offline|(?:over|under)range|^[bu]$"
+)
 _YES = {"true", "yes", "y", "t", "x", "wahr", "ja", "vrai", "oui", "1", "-1"}  # Visual Basic's True is -1
 _NO = {"false", "no", "n", "f", "falsch", "nein", "faux", "non", "0"}
 _OPC_DA_GOOD = range(192, 220)
@@ -145,4 +148,4 @@ def _number(mark: str) -> float | None:
 
 
 def _is_bad(mark: str) -> bool:
-    return bool(_BAD.fullmatch(mark)) or means_no_value(mark)
+    return bool(_BAD.search(mark)) or means_no_value(mark)

@@ -1,14 +1,13 @@
 """Finding sensors among a table's headings or tags."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from hensoc.errors import InputError, suggest
-from hensoc.tables.headings import Heading, split_heading
+from hensoc.tables.headings import Heading, cores, split_heading
 from hensoc.tables.spelling import Cell, fold
-from hensoc.tables.vocabulary import ROLES, role_of
+from hensoc.tables.vocabulary import ROLES
 
 
 class Match(NamedTuple):
@@ -49,7 +48,7 @@ class SensorNames:
             whole[fold(heading.text)].append((position, heading.text, None))
             if heading.name != heading.text:
                 whole[fold(heading.name)].append((position, heading.name, heading.unit))
-            for core in _cores(heading.name):
+            for core in cores(heading.name):
                 partial[fold(core)].append((position, core, heading.unit))
         found = {}
         for sensor, spellings in enumerate(self.spellings):
@@ -64,11 +63,3 @@ class SensorNames:
                     found[sensor] = matches
                     break
         return found
-
-
-def _cores(name: str) -> set[str]:
-    """A name without a server's path before it, without a word such as PV after it, and without both."""
-    name = name[:300]
-    cuts = [gap for gap in re.finditer(r"[\s._:|/\\-]+", name) if gap.start()][-2:]
-    stems = {name, *(name[: gap.start()] for gap in cuts if role_of(name[gap.end() :]) == "value")}
-    return (stems | {re.split(r"[/\\\]=]", stem)[-1] for stem in stems}) - {name, ""}

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 
 from hensoc.errors import InputError
 
@@ -87,6 +88,7 @@ def quoted(cell: Cell) -> str:
     return repr(text if len(text) <= 40 else text[:39] + "…")
 
 
+@lru_cache(maxsize=4096)
 def fold(name: str) -> str:
     """A name without what re-saving or retyping changes: letter case, spaces, hyphens and underscores."""
     return re.sub(r"[\s_\-\u200b\ufeff–]+", "", unicodedata.normalize("NFKC", name).casefold())

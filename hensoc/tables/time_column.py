@@ -47,12 +47,18 @@ def time_columns(table: DataTable, taken: set[int]) -> list[Column]:
         return [chosen]
     free = [column for column in table.columns if column.position not in taken]
     if dated := [column for column in free if _mostly(column, looks_like_time)]:
-        return dated
+        return [column for column in dated if not _is_coarser(column, dated)]
     named = [column for column in free if role_of(column.name) == "time" and _mostly(column, lambda _: True)]
     # Times as numbers may also stand beside each tag: under its name, or under one such as 'TI101 time'.
     beside = (c for c in free if c.position + 1 in taken and holds_times(c))
     own = [c for c in beside if not table.columns[c.position + 1].name or re.search("time|date", c.name.casefold())]
     return [column for column in named if bare_word(column.name) == bare_word(named[0].name)] or own
+
+
+def _is_coarser(column: Column, others: list[Column]) -> bool:
+    """A column of days beside one of full times is there for grouping. It would put a day's rows at midnight."""
+    different = len(column.cells.words)
+    return 2 * different < max(len(other.cells.words) for other in others) and 2 * different < (~column.blanks()).sum()
 
 
 def holds_times(column: Column) -> bool:

@@ -1,6 +1,7 @@
 """What historians call the columns of an export. Names are compared after `fold`."""
 
 import re
+from functools import lru_cache
 
 from hensoc.tables.spelling import fold
 
@@ -17,7 +18,7 @@ TAG_NAMES = _names(
     "tag|tag name|tag id|tag path|var name|sensor|sensor id|variable|signal|point|point name|pi point|item|name"
 )
 VALUE_NAMES = _names(
-    "value|var value|tag value|float value|numeric value|value y|reading|val|pv|average|avg|mean|"
+    "value|var value|tag value|tag val|float value|numeric value|value y|reading|val|pv|average|avg|mean|"
     "wert|messwert|valeur|valor"
 )
 UNIT_NAMES = _names(
@@ -43,6 +44,7 @@ ROLES = tuple(_ROLES)
 _PUNCTUATION = ".:|/\\()[]#,;"
 
 
+@lru_cache(maxsize=4096)
 def bare_word(heading: str) -> str:
     """A folded heading without punctuation around it, or the number that tells repeats apart, as in Quality.2."""
     return re.sub(r"\d+$", "", fold(heading).strip(_PUNCTUATION)).strip(_PUNCTUATION)
