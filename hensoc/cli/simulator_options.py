@@ -54,7 +54,7 @@ def campaign_simulator(
             shown = time.monotonic()
             show(f"Simulator points solved so far: {tally.solved:,}")
 
-    tally = Tally(on_solve=on_solve)
+    tally = Tally(on_solve=on_solve, on_wait=note)
     execution = Execution(workers, scheduler, allow_scripts, out and out / JOURNAL_NAME, tally)
     with open_connector(case, execution) as connector:
         table = simulator_table(case)

@@ -3,10 +3,12 @@
 import contextlib
 import importlib
 import logging
+import queue
 import tempfile
 import threading
+import time
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,14 +16,18 @@ from typing import Any
 from hensoc.case.loading import case_data, case_from_data
 from hensoc.case.schema import Case
 from hensoc.connectors.base import Description
+from hensoc.connectors.cluster_watch import ClusterWatch
 from hensoc.connectors.plugins import module_beside
 from hensoc.connectors.pointwise import Outcome, Point, explain
 from hensoc.connectors.pool import Arrivals
 from hensoc.connectors.simulator_settings import simulator_file, simulator_table
 from hensoc.connectors.worker import Worker
 from hensoc.errors import InputError, missing_extra
+from hensoc.processes import START_SECONDS
 
 CONNECT_SECONDS = 30
+_POLL_SECONDS = 2.0
+_FETCH_SECONDS = 10.0
 # A client that was killed cannot say that it has finished.
 _IDLE_SECONDS = 600.0
 
@@ -38,7 +44,7 @@ class _Job:
 
 
 class ClusterPool:
-    def __init__(self, case: Case, allow_scripts: bool, address: str) -> None:
+    def __init__(self, case: Case, allow_scripts: bool, address: str, tell: Callable[[str], None]) -> None:
         try:
             self._dask = importlib.import_module("distributed")
         except ImportError as error:
@@ -51,35 +57,50 @@ class ClusterPool:
             raise InputError(f"No Dask scheduler answers at {address}: {explain(error)}") from error
         try:
             with self._reporting():
-                self._await_worker()
+                # A worker may start a process twice for a point, and try the point in each.
+                longest = 2 * (START_SECONDS + simulator_table(case).timeout)
+                self._watch = ClusterWatch(self._client, address, longest, tell)
+                while not self._watch.is_fit():
+                    time.sleep(_POLL_SECONDS)
                 # A task's result, unlike scattered data, is made again when the machine that held it is lost.
                 self._job = self._client.submit(_hold, job, pure=False)
-                self.description: Description = self._client.submit(_describe, self._job, pure=False).result()
+                ((_, described),) = self._results([self._client.submit(_describe, self._job, pure=False)])
+                if isinstance(described, Outcome):
+                    raise InputError(f"Every Dask worker at {address} that tried to open the simulator died.")
+                self.description: Description = described
         except BaseException:
             self.close()
             raise
 
-    def _await_worker(self) -> None:
-        try:
-            self._client.wait_for_workers(1, timeout=2 * CONNECT_SECONDS)
-        except TimeoutError:
-            advice = f"Start one with: dask worker {self._address}"
-            raise InputError(f"The Dask scheduler at {self._address} has no workers. {advice}") from None
-
     def solve(self, points: Sequence[Point]) -> Arrivals:
         with self._reporting():
             futures = self._client.map(_solve, points, job=self._job, expected=self.description, pure=False)
-            index_of = {future.key: index for index, future in enumerate(futures)}
             try:
-                for future in self._dask.as_completed(futures, loop=self._client.loop):
-                    try:
-                        outcome = future.result()
-                    except self._dask.KilledWorker:
-                        outcome = Outcome({}, "every Dask worker that tried this point died.")
-                    yield index_of[future.key], outcome
+                yield from self._results(futures)
             finally:
                 for future in futures:
                     future.release()
+
+    def _results(self, futures: Sequence[Any]) -> Iterator[tuple[int, Any]]:
+        """Each future's index and result, as they come. No wait is longer than a poll, so the watch has its turn."""
+        done, left = queue.SimpleQueue[int](), len(futures)
+        for index, future in enumerate(futures):
+            future.add_done_callback(lambda _, index=index: done.put(index))
+        self._watch.progressed()
+        while left:
+            try:
+                index = done.get(timeout=_POLL_SECONDS)
+                result = futures[index].result(timeout=_FETCH_SECONDS)
+            except self._dask.KilledWorker:
+                result = Outcome({}, "every Dask worker that tried this point died.")
+            except (queue.Empty, TimeoutError) as silence:
+                if isinstance(silence, TimeoutError):  # the worker that held the result has gone
+                    done.put(index)
+                self._watch.is_fit()
+                continue
+            left -= 1
+            self._watch.progressed()
+            yield index, result
 
     @contextlib.contextmanager
     def _reporting(self) -> Iterator[None]:
@@ -94,9 +115,12 @@ class ClusterPool:
             ) from error
 
     def close(self) -> None:
+        async def finish() -> None:
+            await self._client.run(_finish, self._key, on_error="ignore")
+
         if self._client.status == "running":
             with contextlib.suppress(Exception):  # the cluster may be gone, and idle processes end by themselves
-                self._client.run(_finish, self._key, on_error="ignore")
+                self._client.sync(finish, callback_timeout=_FETCH_SECONDS)
         # Closing while it tries to reconnect makes Dask log a traceback of no interest.
         log = logging.getLogger("distributed.client")
         log.disabled, before = True, log.disabled

@@ -1,6 +1,7 @@
 """The connector in front of a pool: it hands out the points that the journal lacks, and stores each result."""
 
 import contextlib
+import logging
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -32,6 +33,8 @@ class Tally:
     failed: int = 0
     failures: list[FailedPoint] = field(default_factory=list)
     on_solve: Callable[["Tally"], None] | None = None
+    on_wait: Callable[[str], None] = logging.getLogger("hensoc").warning
+    """Told what a cluster that has stopped giving results lacks."""
 
     def add_failures(self, inputs: Mapping[str, Floats], errors: Mapping[int, str]) -> None:
         self.failed += len(errors)

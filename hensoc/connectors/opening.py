@@ -69,7 +69,7 @@ def _start(case: Case, execution: Execution) -> Connector | Pool:
     elif simulator_table(case).in_process:
         connector = build_simulator(case, execution.allow_scripts)
     elif execution.scheduler:
-        return ClusterPool(case, execution.allow_scripts, execution.scheduler)
+        return ClusterPool(case, execution.allow_scripts, execution.scheduler, execution.tally.on_wait)
     else:
         return LocalPool(case, execution.allow_scripts, execution.workers)
     return InProcessPool(connector) if connector.description.expensive else connector
