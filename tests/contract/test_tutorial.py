@@ -44,10 +44,8 @@ def followed(installed, tmp_path_factory):
                 (folder / re.findall(r"Save this as (\S+\.csv)", before)[-1]).write_text(block, encoding="utf-8")
                 continue
             for command in map(shlex.split, block.splitlines()) if language == "sh" else [["python", "-c", block]]:
-                if command[-1] == "&":
-                    server = subprocess.Popen(
-                        command[:-1], cwd=folder, env=installed.environment, stdout=subprocess.PIPE
-                    )
+                if command[1] == "serve":
+                    server = subprocess.Popen(command, cwd=folder, env=installed.environment, stdout=subprocess.PIPE)
                     servers.enter_context(server)
                     servers.callback(server.terminate)
                     assert server.stdout.readline(), command
