@@ -26,6 +26,7 @@ Row = tuple[int, Sequence[Cell]]
 HEADER_SEARCH_ROWS = 200
 MAX_COLUMNS = 20_000
 _MOST_ROWS_BELOW_HEADER = 30  # a historian lists a tag's attributes there: description, range, unit and so on
+_ATTRIBUTE = re.compile(r"(?i)(min|max|low|high|zero|span|range|unit|eu|eng|desc|type|number of|count).{0,20}")
 
 
 @dataclass(frozen=True)
@@ -111,15 +112,22 @@ def _rows_before_data(header: Sequence[Cell], rows: Sequence[Row]) -> int:
     """Rows of text alone, and rows such as 'Max, 400, 400' that have a label where the others have their time."""
 
     def is_time(cells: Sequence[Cell], column: int) -> bool:
-        named = column < len(header) and role_of(split_heading(header[column]).name) == "time"
-        return column < len(cells) and (looks_like_time(cells[column]) or (named and is_number(cells[column])))
+        role = role_of(split_heading(header[column]).name)
+        return column < len(cells) and (looks_like_time(cells[column]) or (role == "time" and is_number(cells[column])))
+
+    def is_labelled(cells: Sequence[Cell]) -> bool:
+        if clock is None:  # the rows of a stream table have labels too, so only a known one counts
+            return bool(_ATTRIBUTE.fullmatch(_texts(cells)[0])) and not is_number(cells[0]) and is_number(sample[-1][0])
+        has_time = clock < len(cells) and holds_data(cells[clock])
+        label = as_text(cells[clock]) if clock < len(cells) else ""
+        # Away from the first column a word for a date may be a remark on a real row, as in a stream table.
+        has_label = (label and clock == 0) or _ATTRIBUTE.fullmatch(label or _texts(cells)[0])
+        return bool(has_label) and not has_time
 
     sample = [cells for _, cells in rows[: 2 * _MOST_ROWS_BELOW_HEADER]][-3:]
-    clock = next((at for at in range(3) if any(is_time(cells, at) for cells in sample)), None)
+    clock = next((at for at in range(len(header)) if any(is_time(cells, at) for cells in sample)), None)
     for count, (_, cells) in enumerate(rows[:_MOST_ROWS_BELOW_HEADER]):
-        timed = clock is None or (clock < len(cells) and holds_data(cells[clock]))
-        labelled = not timed and not holds_data(_texts(cells)[0]) and not any(map(looks_like_time, cells[:3]))
-        if not labelled and any(map(holds_data, cells)):
+        if any(map(holds_data, cells)) and not is_labelled(cells):
             return count
     return 0  # a table of text alone has no row of units
 
@@ -154,7 +162,7 @@ def _headings(
 
 def _unit_row(header: Sequence[Cell], above: Sequence[Row], below: Sequence[Row]) -> Row | None:
     def is_labelled(row: Row) -> bool:
-        return role_of(_texts(row[1])[0]) == "unit"
+        return "unit" in (role_of(_texts(row[1])[0]), role_of(_texts(row[1])[-1]))
 
     def count(row: Row) -> int:
         return sum(map(is_unit, row[1]))

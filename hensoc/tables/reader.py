@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from hensoc.errors import InputError, listing, suggest
 from hensoc.tables.delimited import read_delimited
-from hensoc.tables.headings import is_unit
+from hensoc.tables.headings import clean_unit, is_unit, split_heading
 from hensoc.tables.options import TableOptions
 from hensoc.tables.spelling import as_text, fold, is_blank, means_no_value, parse_number, quoted
 from hensoc.tables.store import Cells, TableStore
@@ -22,6 +22,7 @@ from hensoc.units import conversion, converts
 
 MAX_FILE_BYTES = 4 * 2**30
 _MAX_PIPED_BYTES = 2**28
+_MOST_WORDS_EXAMINED = 100
 # Units that are not also everyday words or abbreviations.
 _TELLING_UNIT = re.compile(r"[°º℃℉/]|^(deg|fahr|kelv|psi|bar[ag]|k?pph|tph|k?bpd|gpm|mw$)", re.IGNORECASE)
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -143,6 +144,13 @@ class Column:
             return
         if strict:
             raise InputError(f"{self._place(codes[0])}: {quoted(words[codes[0]])} is not a number.")
+        for code in codes[:_MOST_WORDS_EXAMINED]:
+            unit = clean_unit(words[code]) if is_unit(words[code]) else split_heading(words[code]).unit
+            if unit and unit != self.unit and len(unit) > 1 and is_unit(unit):
+                self.table.warn(
+                    f"Column {quoted(self.name)} has the unit {quoted(unit)} among its values, on "
+                    f"{self.table.line(self.cells.first_row(code))}, and it was not used. Give each export as a file."
+                )
         count = int(self.cells.counts()[codes].sum())
         codes.sort(key=lambda code: means_no_value(words[code]))  # unknown words are the ones to look at
         self.table.note(

@@ -52,6 +52,7 @@ def time_columns(table: DataTable, taken: set[int]) -> list[Column]:
     # Times as numbers may also stand beside each tag: under its name, or under one such as 'TI101 time'.
     beside = (c for c in free if c.position + 1 in taken and holds_times(c))
     own = [c for c in beside if not table.columns[c.position + 1].name or re.search("time|date", c.name.casefold())]
+    own = own or [c for c in free[:1] if not c.position and role_of(c.name or "tag") == "tag" and holds_times(c)]
     return [column for column in named if bare_word(column.name) == bare_word(named[0].name)] or own
 
 

@@ -55,6 +55,8 @@ def workbook(**sheets):
 
 SAME = {
     "among unknown units": f"time,a,b,T1,c,F2\nEU,1/min,0-14 pH,DEGF,on/off,TPH\n{A},1,1,212,1,36\n{B},1,1,32,1,72",
+    "limits, times last": f"F2,T1,Tag\n0,0,Min\nt/h,degF,Unit\n36,212,{A}\n72,32,{B}\n",
+    "limits, serial numbers": "Tag,T1,F2\nMax,400,90\nUnit,degF,t/h\n45733,212,36\n45733.0416667,32,72\n",
     "a list of tags on top": f"T1,oil in,degF\nF2,oil flow,t/h\n\ntime,T1,F2\n{A},212,36\n{B},32,72\n",
     "a unit beside each": f"time,T1,Unit,F2,Unit\n{A},212,degF,36,t/h\n{B},0,degC,72,t/h\n",
     "a unit by name": f"time,T1,F2,F2_unit,T1 UoM\n{A},212,36,t/h,F\n{B},32,72,t/h,F\n",
@@ -113,6 +115,11 @@ def test_what_looks_like_a_unit_or_a_quality_and_is_not_used_is_named(read):
     readings = read(f"All temperatures are in deg F\ntime,T1,F2,Quality\n{A},100,10,97.3\n{B},0,20,96.8\n")
     assert_allclose(readings.values, TRUE)
     assert "'Quality' was not used" in readings.warnings[0] and "'degF' on line 1 was not used" in readings.warnings[1]
+
+
+def test_a_unit_that_changes_halfway_is_named(read):
+    readings = read(f"time,T1 [degC],F2\n{A},100,10\ntime,T1 [degF],F2\n{B},32,20\n")
+    assert "'degF' among its values, on line 3" in readings.warnings[0]
 
 
 def test_flags_name_the_columns(read):
