@@ -1,6 +1,6 @@
 """hensoc reconcile"""
 
-from dataclasses import asdict
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
@@ -13,6 +13,8 @@ from hensoc.tables.options import TableOptions
 if TYPE_CHECKING:
     from hensoc.monitoring.calibration import Calibration
     from hensoc.monitoring.reconciliation.result import Reconciliation
+
+_MOST_ROWS = 16  # of a table on the terminal
 
 
 @table_flags()
@@ -38,7 +40,7 @@ def command(
     as_json: JsonOption = False,
     table_options: TableOptions | None = None,
 ) -> None:
-    """Reconcile plant data with the balances, find faulty sensors, and calibrate the case.
+    """Learn a plant from its data: balanced values, sensors' errors, films and fouling, and a calibrated case.
 
     With --out it writes report.html, calibrated.toml (ready for design), values.csv and, for a history, reconciled.csv.
 
@@ -63,45 +65,40 @@ def command(
 
         written = write_reconciliation(out, result, calibration)
     if as_json:
-        emit(_fields(result, calibration) | {"files": written})
+        from hensoc.reports.reconciliation_data import reconciliation_fields
+
+        emit(reconciliation_fields(result, calibration) | {"files": written})
         return
     _show(result, calibration)
     say(f"Wrote {', '.join(map(str, written))}." if out else "Add --out DIR for the report and its files.")
 
 
-def _fields(result: "Reconciliation", calibration: "Calibration") -> dict[str, Any]:
-    history, past = result.history, calibration.hindsight
-    same = ("method", "steady", "values", "uncertainty", "undetermined", "outliers", "suspects")
-    misfit = ("chi_square", "redundancy", "p_value", "sum_of_squares")
-    return {name: getattr(result, name) for name in (*same, *misfit)} | {
-        "gross_errors": [asdict(suspect) for suspect in result.gross_errors],
-        "sensors": {name: asdict(check) for name, check in result.sensors.items()},
-        "rows": len(history),
-        "rows_used": len(history.usable),
-        "left_out": [asdict(entry) for entry in history.left_out],
-        "assumed": result.assumed,
-        "disturbances": calibration.case and calibration.case.disturbances,
-        "fouling": {
-            name: {"at": [history.when(row) for row in trend.rows], "ua": trend.values}
-            for name, trend in calibration.fouling.items()
-        },
-        "mean_loss": past and past.losses.mean(),
-        "warnings": result.warnings,
-        "notes": result.notes + ([] if result.case.site else calibration.notes),
-    }
-
-
 def _show(result: "Reconciliation", calibration: "Calibration") -> None:
     from hensoc.reports import plant_data
 
-    print_table("Sensors", *plant_data.sensors_table(result))
-    print_table("Values, ± one standard deviation", *plant_data.values_table(result))
-    print_table("UA over time, kW/K", *plant_data.fouling_table(calibration))
-    print_table("Left out", *plant_data.left_out_table(result.history))
-    say()
-    lines = [*result.notes, *([] if result.case.site else calibration.notes)]
-    if result.undetermined:
-        lines.append(f"The readings do not determine {listing(result.undetermined, most=20)}.")
-    lines += [plant_data.reconciliation_answer(result), plant_data.hindsight_sentence(calibration) or ""]
-    for line in filter(None, (*lines, *(f"Warning: {text}" for text in result.warnings))):
+    verdict = (
+        plant_data.gain_sentence(calibration),
+        plant_data.reconciliation_answer(result),
+        plant_data.fouling_sentence(calibration),
+        plant_data.events_sentence(result),
+    )
+    for line in filter(None, (*verdict, *(f"Warning: {text}" for text in result.warnings))):
         say(line)
+    if calibration.conditions:
+        _print_some(f"Exchangers. {plant_data.EXCHANGERS_CAPTION}", *plant_data.exchangers_table(calibration))
+    else:
+        _print_some("Values, ± one standard deviation", *plant_data.values_table(result))
+    _print_some("Sensors, the most off first", *plant_data.sensors_table(result), most=_MOST_ROWS // 2)
+    _print_some("Left out", *plant_data.left_out_table(result.history), most=_MOST_ROWS // 2)
+    say()
+    lines = [*result.notes, *([] if result.case.site else calibration.notes), plant_data.gain_assumptions(calibration)]
+    if result.undetermined:
+        lines.append(f"The readings do not determine {listing(result.undetermined, most=6)}.")
+    for line in filter(None, lines):
+        say(line)
+
+
+def _print_some(title: str, header: Sequence[str], rows: list[list[Any]], most: int = _MOST_ROWS) -> None:
+    print_table(title, header, rows[:most])
+    if len(rows) > most:
+        say(f"… and {len(rows) - most:,} more, which --out and --json have.")

@@ -9,11 +9,14 @@ from hensoc.monitoring.history import History
 from hensoc.reports.numbers import number, quantity
 
 if TYPE_CHECKING:
+    from hensoc.flowsheet.worth import Worth
     from hensoc.monitoring.calibration import Calibration
     from hensoc.monitoring.fitting.fit import Fit
     from hensoc.monitoring.reconciliation.result import Reconciliation, Suspect
 
 Rows = tuple[tuple[str, ...], list[list[Any]]]
+
+_HOURS_A_MONTH = 730
 
 
 def left_out_table(history: History) -> Rows:
@@ -21,7 +24,7 @@ def left_out_table(history: History) -> Rows:
     for entry in history.left_out:
         key = entry.sensor or "whole rows", entry.reason
         totals.setdefault(key, [*key, 0, entry.first])[2] += entry.count
-    return ("sensor", "why", "count", "first"), list(totals.values())
+    return ("sensor", "why", "count", "first"), sorted(totals.values(), key=lambda row: -row[2])
 
 
 def reconciliation_answer(result: "Reconciliation") -> str:
@@ -63,40 +66,102 @@ def values_table(result: "Reconciliation") -> Rows:
 
 
 def sensors_table(result: "Reconciliation") -> Rows:
+    """The suspects first, and then by the size of the offset against the noise."""
+    suspects = result.suspects
+    checks = sorted(result.sensors.items(), key=lambda x: (x[0] not in suspects, -round(abs(x[1].offset) / x[1].noise)))
     rows = [
         [
             name,
             x.variable,
             _short(x.measured, 6),
             _short(x.reconciled, 6),
+            _short(round(x.offset / x.noise, 1) * x.noise),
+            _short(x.bias) or None,
             _short(x.noise),
             _short(x.detectable_bias),
             x.unit,
         ]
-        for name, x in result.sensors.items()
+        for name, x in checks
     ]
-    return ("sensor", "reads", "measured", "reconciled", "noise", "least bias found", "unit"), rows
+    return ("sensor", "reads", "measured", "reconciled", "offset", "±", "noise", "least fault found", "unit"), rows
 
 
-def fouling_table(calibration: "Calibration") -> Rows:
-    rows = [
-        [
-            name,
-            *(
-                _short(value, 4)
-                for value in (trend.values[0], trend.values[-1], trend.values.min(), trend.values.max())
-            ),
-        ]
-        for name, trend in calibration.fouling.items()
-    ]
-    return ("exchanger", "first", "last", "lowest", "highest"), rows
+def exchangers_table(calibration: "Calibration") -> Rows:
+    rows = []
+    for name, x in calibration.conditions.items():
+        films = (
+            f"{share:.2f} ± {error:.2f}{'' if learned else ' *'}"
+            for share, error, learned in zip(x.films, x.film_errors, x.learned, strict=True)
+        )
+        growth = "" if x.law is None else "none seen"
+        if x.law and x.fouling:
+            rate, error = (100 * _HOURS_A_MONTH * value / x.clean for value in (x.law.rate, x.law.rate_error))
+            growth = f"{rate:.1f} ± {error:.1f}{', levelling off' if x.fouling.limit else ''}"
+        rows.append([name, _short(1 / x.today, 4), _short(x.ua_error), _short(1 / x.clean, 4), *films, growth])
+    return ("exchanger", "UA today", "±", "clean", "hot film", "cold film", "fouling, % a month"), rows
 
 
-def hindsight_sentence(calibration: "Calibration") -> str | None:
-    if (past := calibration.hindsight) is None or calibration.case is None:
+EXCHANGERS_CAPTION = "UA in kW/K at the usual flows. Films and fouling are shares of the clean 1/UA; * is not learned"
+
+
+def events_table(result: "Reconciliation") -> Rows:
+    when = result.history.when
+    return ("what", "where", "from", "to"), [[x.kind, x.unit or "", when(x.first), when(x.last)] for x in result.events]
+
+
+def events_sentence(result: "Reconciliation") -> str | None:
+    when = result.history.when
+    wording = {
+        "shutdown": "the plant was stopped from {first} to {last}",
+        "out of service": "{unit} was out of service from {first} to {last}",
+        "cleaning": "{unit} was cleaned by {last}",
+    }
+    found = [wording[x.kind].format(unit=x.unit, first=when(x.first), last=when(x.last)) for x in result.events]
+    return f"In this history {listing(found, most=4)}." if found else None
+
+
+def gain_sentence(calibration: "Calibration") -> str | None:
+    if (past := calibration.hindsight) is None:
         return None
-    loss = quantity(float(past.losses.mean()), past.unit, 3)
-    return f"By the calibrated model, {calibration.case.objective} fell short of its optimum by {loss} on average."
+    gain, worth = past.over_present, calibration.worth
+    words = f"Optimal positions would have gained {in_worth(gain.mean, past.unit, worth)} over those that the plant had"
+    words += f" (95 % range {range_in_worth(gain.low, gain.high, past.unit, worth)})"
+    if past.over_constant:
+        words += f", and {range_in_worth(past.over_constant.mean, None, past.unit, worth)} over the best constant ones"
+    return f"{words}."
+
+
+def fouling_sentence(calibration: "Calibration") -> str | None:
+    if calibration.fouling_cost is None:
+        return None
+    return f"Fouling costs {in_worth(calibration.fouling_cost, calibration.unit, calibration.worth)} today."
+
+
+def gain_assumptions(calibration: "Calibration") -> str | None:
+    if not calibration.hindsight and calibration.fouling_cost is None:
+        return None
+    caveat = "These figures are the calibrated model's, and the gain is a best case: no law gets all of it."
+    return f"{caveat} {calibration.worth.assumption}".strip()
+
+
+def in_worth(amount: float, unit: str, worth: "Worth") -> str:
+    """A difference in the objective as heat, money and CO2, as far as the case allows."""
+    scales = ((worth.kilowatts, "kW"), (worth.money, f"{worth.currency} a year"), (worth.co2, "t of CO2 a year"))
+    parts = [quantity(_round(amount * scale), label.strip()) for scale, label in scales if scale is not None]
+    own = quantity(_round(amount), unit)
+    if not parts:
+        return own
+    return listing(parts) if unit in ("", "kW") else f"{listing(parts)} ({own})"
+
+
+def range_in_worth(low: float, high: float | None, unit: str, worth: "Worth") -> str:
+    """One figure or two, in kW where the case allows."""
+    scale, label = (1.0, unit) if worth.kilowatts is None else (worth.kilowatts, "kW")
+    return f"{' to '.join(number(_round(scale * x)) for x in (low, high) if x is not None)} {label}".strip()
+
+
+def _round(value: float) -> float:
+    return float(f"{value:.3g}")
 
 
 def fit_answer(result: "Fit") -> str:

@@ -9,14 +9,14 @@ import numpy as np
 from hensoc.case.loading import write_case
 from hensoc.errors import listing
 from hensoc.files import write_atomic
-from hensoc.monitoring.calibration import Calibration, Hindsight
+from hensoc.monitoring.calibration import Calibration
+from hensoc.monitoring.hindsight import Hindsight
 from hensoc.monitoring.history import History
 from hensoc.monitoring.reconciliation.result import Reconciliation, Series
 from hensoc.reports import plant_data
 from hensoc.reports.figures import COLD, HOT, MUTED, new_figure, to_svg
 from hensoc.reports.grid import grid_diagram
 from hensoc.reports.history_plots import MOST_DOTS, label_time, moments
-from hensoc.reports.numbers import number, quantity
 from hensoc.reports.page import Block, Details, Fact, Figure, ReportTable, Section, render_page
 from hensoc.tables.csv_writer import write_csv
 
@@ -54,62 +54,30 @@ def _distrust(result: Reconciliation) -> list[str]:
 
 
 def reconciliation_report(result: Reconciliation, calibration: Calibration) -> str:
-    history, past = result.history, calibration.hindsight
-    facts = [
-        Fact("Suspect sensors", str(len(result.suspects)), listing(result.suspects, most=3)),
-        Fact(
-            "Misfit (chi-square)",
-            number(round(result.chi_square, 1), 3),
-            f"noise alone gives about {result.redundancy}",
-        ),
-        Fact("Variables determined", f"{len(result.values)} of {len(result.units)}"),
-    ]
-    if past:
-        facts.append(
-            Fact(
-                "Left on the table",
-                quantity(float(past.losses.mean()), past.unit, 3),
-                f"mean, in {result.case.objective}",
-            )
-        )
-    sections = []
-    if not result.case.site:
-        diagram = grid_diagram(result.case, result.values)
-        sections.append(
-            Section(
-                "Network",
-                [
-                    Figure(
-                        diagram,
-                        "The reconciled state. A stream's flow or supply that the readings leave open is the "
-                        "case's own.",
-                    )
-                ],
-            )
-        )
-    if result.series and calibration.fouling:
-        caption = "Dots are single rows and the line is their running median. UA also rises and falls with the flows."
-        table = ReportTable(*plant_data.fouling_table(calibration), "UA, kW/K")
-        sections.append(
-            Section("Fouling", [Figure(_fouling_plot(history, result.series, calibration), caption), table])
-        )
-    if past and len(past.rows) > 1:
+    history, sections = result.history, []
+    if (past := calibration.hindsight) and len(past.rows) > 1:
         caption = "The optimum is the calibrated model's, at each moment's reconciled flows, temperatures and UAs."
         plot = Figure(_hindsight_plot(history, past, result.case.objective), caption)
         sections.append(
-            Section("What the plant left on the table", [plant_data.hindsight_sentence(calibration) or "", plot])
+            Section("What the plant left on the table", [plant_data.gain_assumptions(calibration) or "", plot])
         )
+    if calibration.conditions:
+        sections.append(_exchangers(result, calibration))
+    if not result.case.site:
+        caption = "The reconciled state. A stream's flow or supply that the readings leave open is the case's own."
+        sections.append(Section("Network", [Figure(grid_diagram(result.case, result.values), caption)]))
     if calibration.case and (ranges := calibration.case.disturbances):
         rows = [[name, *ends, result.units.get(name, "")] for name, ends in ranges.items()]
-        table = ReportTable(("disturbance", "from", "to", "unit"), rows)
+        table = Details("The ranges to design for", [ReportTable(("disturbance", "from", "to", "unit"), rows)])
         sections.append(
             Section("Calibrated case", ["calibrated.toml is ready for hensoc design.", *calibration.notes, table])
         )
-    suspects = [index for index, name in enumerate(result.sensors) if name in result.suspects]
-    explanation = "A sensor without a least bias is checked by no other: its error passes straight into the values."
-    sections.append(
-        Section("Sensors", [explanation, ReportTable(*plant_data.sensors_table(result), highlight=suspects)])
+    explanation = (
+        "The offset is how much too high a sensor reads, and ± is what stays unknown of that. "
+        "Where no least fault is given, no balance checks the sensor."
     )
+    sensors = ReportTable(*plant_data.sensors_table(result), highlight=range(len(result.suspects)))
+    sections.append(Section("Sensors", [explanation, sensors]))
     values: list[Block] = [
         Details("All values, ± one standard deviation", [ReportTable(*plant_data.values_table(result))])
     ]
@@ -118,16 +86,49 @@ def reconciliation_report(result: Reconciliation, calibration: Calibration) -> s
     sections.append(Section("Values", values))
     left_out = [ReportTable(*plant_data.left_out_table(history))] if history.left_out else ["No reading was left out."]
     sections.append(Section("What was left out or assumed", [*left_out, *result.notes]))
-    notices = [
-        *result.warnings,
-        *(calibration.notes if result.assumed or not (calibration.case or result.case.site) else ()),
-    ]
+    notices = [*result.warnings, *(() if calibration.case or result.case.site else calibration.notes)]
     title = f"Reconciliation of {result.case.name} with {Path(history.source).name}"
-    return render_page(title, plant_data.reconciliation_answer(result), facts, sections, notices)
+    answer = " ".join(filter(None, (plant_data.gain_sentence(calibration), plant_data.reconciliation_answer(result))))
+    return render_page(title, answer, _facts(result, calibration), sections, notices)
 
 
-def _fouling_plot(history: History, series: Series, calibration: Calibration) -> str:
-    trends = list(calibration.fouling.items())[:_MOST_PANELS]
+def _facts(result: Reconciliation, calibration: Calibration) -> list[Fact]:
+    facts, unit, worth = [], calibration.unit, calibration.worth
+    if past := calibration.hindsight:
+        gain = past.over_present
+        reach = f"95 % range {plant_data.range_in_worth(gain.low, gain.high, unit, worth)}"
+        facts.append(Fact("Left on the table", plant_data.range_in_worth(gain.mean, None, unit, worth), reach))
+    if (cost := calibration.fouling_cost) is not None:
+        facts.append(
+            Fact("Fouling costs today", plant_data.range_in_worth(cost, None, unit, worth), "against all clean")
+        )
+    return [
+        *facts,
+        Fact("Suspect sensors", str(len(result.suspects)), listing(result.suspects, most=3)),
+        Fact(
+            "Variables determined",
+            f"{len(result.values)} of {len(result.units)}",
+            f"{result.redundancy} balances to spare",
+        ),
+    ]
+
+
+def _exchangers(result: Reconciliation, calibration: Calibration) -> Section:
+    blocks: list[Block] = list(filter(None, [plant_data.fouling_sentence(calibration)]))
+    blocks.append(ReportTable(*plant_data.exchangers_table(calibration), plant_data.EXCHANGERS_CAPTION))
+    if result.series and calibration.fouling:
+        caption = "UA without the flow's effect. Dots are single rows, the line is the fit, and bands are stops."
+        blocks.append(Figure(_fouling_plot(result, result.series, calibration), caption))
+    if result.events:
+        blocks.append(ReportTable(*plant_data.events_table(result), "Stops and cleanings"))
+    if tests := calibration.step_tests:
+        rows = [[test.move, test.hours, ", ".join(test.exchangers)] for test in tests]
+        blocks.append(ReportTable(("step", "hours", "shows the films of"), rows, "Step tests that would show the rest"))
+    return Section("Fouling and films", blocks)
+
+
+def _fouling_plot(result: Reconciliation, series: Series, calibration: Calibration) -> str:
+    history, trends = result.history, list(calibration.fouling.items())[:_MOST_PANELS]
     across = min(len(trends), 2 if len(trends) < 7 else 3)
     down = math.ceil(len(trends) / across)
     dots = slice(None, None, len(series.rows) * len(trends) // (2 * MOST_DOTS) + 1)
@@ -135,7 +136,17 @@ def _fouling_plot(history: History, series: Series, calibration: Calibration) ->
         for index, (name, trend) in enumerate(trends):
             axes, values = figure.add_subplot(down, across, index + 1), series.values[f"{name}.ua"]
             axes.plot(moments(history, series.rows[dots]), values[dots], ".", color=MUTED, markersize=2, alpha=0.5)
-            axes.plot(moments(history, trend.rows), trend.values, color=COLD)
+            if result.learned and (learned := result.learned.exchangers.get(name)):
+                middles = (result.learned.blocks.first + result.learned.blocks.last) // 2
+                for rows, course in zip(
+                    *(np.split(x, learned.cleanings) for x in (middles, learned.course)), strict=True
+                ):
+                    axes.plot(moments(history, rows), 1 / course, color=COLD)
+            else:
+                axes.plot(moments(history, trend.rows), trend.values, color=COLD)
+            for stop in result.events:
+                if stop.kind != "cleaning" and stop.unit in (None, name):
+                    axes.axvspan(*moments(history, np.array([stop.first, stop.last])), color=MUTED, alpha=0.2, lw=0)
             low, high = np.nanquantile(values, [0.01, 0.99])
             room = 0.2 * (high - low) + 0.01 * high
             axes.set(title=name, ylabel="UA, kW/K", ylim=(low - room, high + room))

@@ -19,16 +19,18 @@ def _answer(header: Header, payload: bytes, _: Progress) -> tuple[Header, bytes]
         return {"outcome": "unsupervised", "finding": f"The model {lack}, so a drift cannot be found."}, b""
     case = parse_case(model.case, f"The case of '{model.name}'")
     readings = {tag: np.array([sample[tag] for sample in header["samples"]]) for tag in header["samples"][0]}
-    spans = {sensor.name: sensor.high - sensor.low for sensor in model.sensors}
     with open_permitted(case, Permits(**header["permits"])) as connector:
-        found = review(connector, readings, spans, model.disturbances)
+        found = review(connector, readings, model.disturbances)
     if not found.drifts:
         return asdict(found), b""
     # The candidate may read only tags that the plant is known to send.
     changes = {
         "disturbances": {name: list(ends) for name, ends in model.disturbances.items()}
         | {drift.variable: list(drift.new) for drift in found.drifts},
-        "measurements": {x.name: {"of": x.variable, "noise": x.noise} for x in model.sensors},
+        "measurements": {
+            x.name: case_data(case).get("measurements", {}).get(x.name, {"of": x.variable, "noise": x.noise})
+            for x in model.sensors
+        },
     }
     return asdict(found) | {"case": case_text(case_from_data(case_data(case) | changes))}, b""
 

@@ -10,7 +10,8 @@ from hensoc.case.loading import case_data, case_from_data
 from hensoc.connectors.base import Sensor
 from hensoc.connectors.builtin import BuiltinConnector
 from hensoc.monitoring.history import History
-from hensoc.monitoring.reconciliation.reconcile import balances_of, reconcile_history, tags_of
+from hensoc.monitoring.reconciliation.reconcile import balances_of, reconcile_history
+from hensoc.monitoring.reconciliation.sensors import tags_of
 from hensoc.soc.design.problem import ControlProblem
 from hensoc.soc.design.validation import draw_trial, validate
 from hensoc.tables.csv_writer import write_csv

@@ -1,14 +1,17 @@
+import re
+
 import numpy as np
 import pytest
 
 from hensoc.case.loading import load_case
 from hensoc.connectors.opening import open_connector
 from hensoc.monitoring.drift import review
+from hensoc.monitoring.states import estimate_states
 from hensoc.soc.design.problem import ControlProblem
 from hensoc.soc.design.sampling import around, disturbance_ranges, draw_disturbances
 
 
-def reviewed(name, changes=(), offsets=(), share=1.0, seed=0):
+def reviewed(name, changes=(), offsets=(), swapped=(), share=1.0, seed=0):
     """The finding on 30 noisy instants, of which `share` have the changed parameters."""
     connector, rng = open_connector(load_case(name)), np.random.default_rng(seed)
     problem, description = ControlProblem(connector), connector.description
@@ -25,9 +28,9 @@ def reviewed(name, changes=(), offsets=(), share=1.0, seed=0):
         columns = {x.name: column for x, column in zip(problem.sensors, values.T, strict=True)}
         return columns | dict(zip(problem.handles.names, positions.T, strict=True))
 
-    spans = {tag: np.ptp(column) for tag, column in readings(500, ()).items()}
     window = {tag: column + dict(offsets).get(tag, 0.0) for tag, column in readings(30, changes).items()}
-    return review(connector, window, spans, disturbance_ranges(description))
+    window |= {tag: window[other] for tag, other in zip(swapped, swapped[::-1], strict=True)}
+    return review(connector, window, disturbance_ranges(description))
 
 
 @pytest.mark.parametrize("name", ["two-branch", "three-stream", "crude-preheat"])
@@ -56,3 +59,34 @@ def test_a_passing_upset_is_no_drift():
 
 def test_a_sensor_that_is_off_is_named():
     assert "sensor B1.cold_out" in reviewed("crude-preheat", offsets={"B1.cold_out": 25}).finding
+
+
+@pytest.mark.parametrize(
+    ("name", "pair"),
+    [("two-branch", ("E1.hot_in", "E1.cold_out")), ("crude-preheat", ("B1.cold_out", "B2.hot_out"))],
+)
+def test_swapped_thermometers_are_named_and_start_no_design(name, pair):
+    found = reviewed(name, swapped=pair)
+    assert (found.outcome, found.drifts) == ("unexplained", [])
+    assert "swapped" in found.finding and all(tag in found.finding for tag in pair)
+
+
+@pytest.mark.parametrize(("ua", "words"), [(250, "not credible|fault|swapped"), (0, "out of service")])
+def test_a_size_that_no_fouling_or_cleaning_gives_is_no_drift(ua, words):
+    found = reviewed("two-branch", {"E1.ua": ua})
+    assert not found.drifts and re.search(words, found.finding)
+
+
+def test_ordinary_offsets_are_no_drift():
+    tags = load_case("crude-preheat").measurements
+    offsets = dict(zip(tags, np.random.default_rng(0).normal(size=len(tags)), strict=True))
+    assert reviewed("crude-preheat", offsets=offsets).outcome == "healthy"
+
+
+def test_the_state_of_a_plant_is_found_with_an_exchanger_nearly_out_of_service():
+    connector = open_connector(load_case("two-branch"))
+    values = connector.evaluate({"E1.ua": [40.0, 1.0], "S.A": 0.3}).values
+    readings = {x.name: values[x.variable] for x in connector.description.sensors} | {"S.B": values["S.B"]}
+    states = estimate_states(connector, readings | {"S.A": values["S.A"]}, dict(connector.description.disturbances))
+    assert states.explained.all() and states.inputs["E1.ua"][1] < 3
+    assert (np.abs(states.inputs["E1.ua"] - [40, 1]) < 2 * states.spreads["E1.ua"]).all()

@@ -79,7 +79,10 @@ def loop_problem(folder, paths=LOOP_PATHS):
 )
 def test_each_treatment_of_a_heat_loop(tmp_path, start, loops, published):
     case, data = loop_problem(tmp_path)
-    best, result = reconcile(case, data), reconcile(case, data, alternating=Alternating(start, loops))
+    # H3 cools by one kelvin, so with equal weights its two meters would pull the flows by 1.5 %.
+    best, result = (
+        reconcile(case, data, exclude=["A4_2", "A4_3"], alternating=how) for how in (None, Alternating(start, loops))
+    )
     values = result.values
     assert (values["H1.mcp"], values["A4.cold_mcp"], values["A22.cold_out"]) == pytest.approx(published, rel=0.01)
     assert any("Heat loops" in note for note in result.notes)
@@ -196,7 +199,8 @@ def test_compressors_hot_oil_and_flows_without_a_meter(tmp_path):
     result = reconcile(tmp_path / "site.toml", saved(tmp_path, {name: [value] for name, value in readings.items()}))
     flows = [result.values[f"{name}.mass_flow"] for name in ("K1", "letdown", "reboiler", "oil")]
     assert flows == pytest.approx([2, 5, 7, 20])
-    assert result.uncertainty["reboiler.mass_flow"] == pytest.approx(np.hypot(0.1, 0.03))
+    # Each meter has a noise of 1 % and a constant error of 3 %.
+    assert result.uncertainty["reboiler.mass_flow"] == pytest.approx(np.hypot(0.1, 0.03) * np.hypot(1, 3))
     assert set(result.undetermined) == {"O1.mass_flow", "O2.mass_flow", "O1.duty", "O2.duty"}
     assert "No reading is checked" in result.warnings[0]
 

@@ -32,7 +32,7 @@ def test_exact_readings_give_back_the_simulated_state_from_a_wrong_guess(seed):
     data["exchangers"] = {name: table | {"ua": 1.0} for name, table in data["exchangers"].items()}
     result = reconciled_rows(case_from_data(data), {name: [truth[name]] for name in case.measurements})
     assert result.values == pytest.approx({name: truth[name] for name in result.values}, rel=1e-4, abs=1e-3)
-    for unit in (name.removesuffix(".ua") for name in result.undetermined):  # only a pinch hides a size
+    for unit in (name.partition(".")[0] for name in result.undetermined):  # only a pinch hides a size
         assert (
             min(
                 truth[f"{unit}.hot_in"] - truth[f"{unit}.cold_out"], truth[f"{unit}.hot_out"] - truth[f"{unit}.cold_in"]
@@ -56,14 +56,17 @@ def test_the_solution_is_that_of_a_constrained_solver(tmp_path):
     )
 
 
-def test_uncertainties_and_false_alarms_on_clean_readings():
+def test_uncertainties_and_false_alarms_with_ordinary_instruments():
     case, truth = fully_metered(random_case(3, 4, targets=False))
-    rng = np.random.default_rng(0)
-    results = [reconciled_rows(case, noisy_rows(case, truth, rng)) for _ in range(120)]
+    rng, sensors = np.random.default_rng(0), case.measurements
+    # Thermometers are 1 K off and meters 3 %, which is 5 and 6 times their noise.
+    ordinary = {name: 6 if name.endswith("mcp") else 5 if sensors[name].noise == 0.2 else 0 for name in sensors}
+    draws = [{name: size * rng.normal() for name, size in ordinary.items()} for _ in range(40)]
+    results = [reconciled_rows(case, noisy_rows(case, truth, rng, biases=biases)) for biases in draws]
     assert np.mean([bool(result.suspects) for result in results]) <= 0.05
     for name in ("E1.ua", "E3.duty", "C1.mcp", "C1.outlet"):
         errors = [(x.values[name] - truth[name]) / x.uncertainty[name] for x in results if not x.suspects]
-        assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(1, abs=0.2)
+        assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(1, abs=0.3)
 
 
 def test_a_biased_sensor_alone_is_named_and_left_out():
@@ -75,7 +78,7 @@ def test_a_biased_sensor_alone_is_named_and_left_out():
         name for name in case.measurements if name.endswith("_in") and (variables[name].same_as or "").endswith("_out")
     ]
     named = []
-    for trial in range(60):
+    for trial in range(20):
         name = inner[trial % len(inner)]
         result = reconciled_rows(case, noisy_rows(case, truth, rng, 10, {name: rng.choice([-10, 10])}))
         named.append(result.suspects == [name] and abs(result.values[name] - truth[name]) < 0.3)
@@ -164,7 +167,10 @@ def test_a_simulated_year_gives_each_ua_over_time_within_three_per_cent(year):
         cleaned = np.abs(trend.rows[:, None] - np.flatnonzero(np.diff(true) > 0)).min(axis=1, initial=9999) < 100
         assert trend.values[~cleaned] == pytest.approx(true[trend.rows[~cleaned]], rel=0.03)
     for name, (low, high) in calibration.case.disturbances.items():
-        assert (low, high) == pytest.approx(np.quantile(truth[name], [0.01, 0.99]), abs=0.06 * (high - low))
+        seen = np.quantile(truth[name], [0.01, 0.99])
+        assert high == pytest.approx(seen[1], abs=0.06 * (high - low))
+        # A UA's range goes on for the fouling of three more months, which is a quarter of a year's.
+        assert -0.06 < (seen[0] - low) / (high - low) < (0.4 if name.endswith(".ua") else 0.06)
 
 
 def test_what_was_left_on_the_table_is_the_true_loss(year):

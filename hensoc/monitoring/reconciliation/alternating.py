@@ -11,6 +11,8 @@ from scipy.linalg import null_space
 
 from hensoc import units
 from hensoc.errors import InputError, listing
+from hensoc.flowsheet.features import refuse_features
+from hensoc.flowsheet.state import flow
 from hensoc.flowsheet.topology import Passage, Port
 from hensoc.monitoring.reconciliation.least_squares import Observations, solve
 from hensoc.monitoring.reconciliation.network_balances import NetworkBalances
@@ -19,7 +21,7 @@ from hensoc.numerics.arrays import Floats
 Start = Literal["flows", "temperatures"]
 Loops = Literal["merge", "separate-flows", "imbalance"]
 
-_ROUNDS = 50
+_ROUNDS = 50  # it usually stops in two or three
 _FAINT = 1e-3  # the weight of what should only settle a value that nothing else does
 
 
@@ -33,6 +35,7 @@ def alternate(
     balances: NetworkBalances, seen: Observations, best: Floats, how: Alternating
 ) -> tuple[Floats, list[str]]:
     """The parameters at which the method stops, and notes. `best` supplies only what no sensor reads."""
+    refuse_features(balances.case, "the alternating method", "inline units", "from", "heat_loss")
     steps = _Steps(balances, seen, best, how.loops)
     values = steps.as_read()
     flows = steps.reconcile_flows(values if how.start == "flows" else None)
@@ -50,9 +53,11 @@ class _Steps:
     def __init__(self, balances: NetworkBalances, seen: Observations, best: Floats, loops: Loops) -> None:
         self.balances, self.seen, self.best = balances, seen, best
         self.topology = topology = balances.topology
-        at = balances.follow(best[None])[2]
+        state = balances.solution(best[None]).state
         pipes = {
-            pipe: float(at[port].flow[0]) for port, pipe in enumerate(topology.ports) if pipe.stream in balances.flows
+            pipe: float(state[flow(port)][0])
+            for port, pipe in enumerate(topology.ports)
+            if pipe.stream in balances.flows
         }
         self.unknowns: dict[Port | str, int] = {pipe: index for index, pipe in enumerate(pipes)}
         self.first_guess = np.array(list(pipes.values()))
@@ -68,12 +73,12 @@ class _Steps:
         self._treat_loops(loops)
 
     def state(self, parameters: Floats) -> dict[str, float]:
-        names = [name for name in self.balances.variables if name not in self.balances.sizes]
+        names = [name for name in self.balances.variables if not name.endswith("ua")]
         return dict(zip(names, self.balances.state(parameters[None], names)[0].tolist(), strict=True))
 
     def as_read(self) -> dict[str, float]:
         """Each temperature as its own sensors give it, else those in the same pipe, else the first guess."""
-        variables, readings = self.balances.variables, self.seen.values[0]
+        variables, readings = self.balances.flowsheet.variables, self.seen.values[0]
         read = np.array(self.seen.variables)
         place = np.array([variables[name].same_as or name for name in read])
         values = dict(self.guess)
@@ -95,7 +100,7 @@ class _Steps:
             pipe = self._pipe(self.topology.exchangers[name]["cold"])
             balances.cold_flow_factors[name] = flows[self.unknowns[name]] / flows[pipe]
         seen = Observations(self.seen.variables, self.seen.values, self.errors)
-        return solve(balances, seen, balances.parameters_of(values), ~balances.is_flow)[0][0]
+        return solve(balances, seen, balances.parameters_of(values), ~balances.is_flow & balances.varying)[0][0]
 
     def reconcile_flows(self, temperatures: dict[str, float] | None) -> Floats:
         """The flows that are nearest to their readings. Without temperatures only the mass balances bind them."""
@@ -118,12 +123,20 @@ class _Steps:
             return self.unknowns[name]
         return self._pipe(self.topology.exchangers[name]["cold" if side == "cold" else "hot"])
 
+    def _metered(self, owner: str, quantity: str) -> int:
+        """The unknown that a meter on a stream, an exchanger's side or a branch reads."""
+        if owner in self.balances.flows:
+            return self.unknowns[Port(owner, ())]
+        if owner in self.topology.exchangers:
+            return self._side(owner, quantity.partition("_")[0])
+        split, _, branch = owner.rpartition(".")
+        return self._pipe(self.topology.branches[split][branch])
+
     def _flow_reading(self, name: str, reading: float) -> tuple[Floats, float] | None:
         owner, _, quantity = name.rpartition(".")
-        row, variable = np.zeros(len(self.unknowns)), self.balances.variables[name]
-        if variable.unit in (units.CAPACITY_RATE, units.MASS_FLOW):
-            is_stream = owner in self.balances.flows
-            index = self.unknowns[Port(owner, ())] if is_stream else self._side(owner, quantity.removesuffix("_mcp"))
+        row, variable = np.zeros(len(self.unknowns)), self.balances.flowsheet.variables[name]
+        if variable.unit in (units.CAPACITY_RATE, units.MASS_FLOW, units.VOLUME_FLOW):
+            index = self._metered(owner, quantity)
             row[index] = self.guess[name] / self.first_guess[index]
             return row, reading
         split = self.topology.splits.get(owner)

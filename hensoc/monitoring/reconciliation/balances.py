@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
@@ -9,7 +10,14 @@ from scipy.linalg import qr
 from hensoc.case.site import energy_per_flow, site_variables
 from hensoc.case.site_table import SiteTable
 from hensoc.flowsheet.variables import Variable
-from hensoc.numerics.arrays import Floats
+from hensoc.numerics.arrays import Flags, Floats
+
+
+class Constant(NamedTuple):
+    """What the case says of a figure that is the same in all rows, and how far to doubt that."""
+
+    value: float
+    deviation: float
 
 
 class SolvedBalances(ABC):
@@ -19,6 +27,15 @@ class SolvedBalances(ABC):
     """[parameter]: a first guess."""
     largest_step: Floats
     """[parameter]: how far one iteration may move each."""
+    constants: dict[str, Constant]
+    """The last parameters, in this order."""
+    precision = 1e-14
+    """The relative error of a state, from which finite-difference steps are chosen."""
+
+    @property
+    def varying(self) -> Flags:
+        """[parameter]: all but the constants."""
+        return np.arange(len(self.start)) < len(self.start) - len(self.constants)
 
     @abstractmethod
     def state(self, parameters: Floats, names: Sequence[str]) -> Floats:
@@ -29,7 +46,7 @@ class SiteBalances(SolvedBalances):
     """What feeds each header equals what draws on it (Yong 2018, section 3.4). The parameters are free flows."""
 
     def __init__(self, site: SiteTable) -> None:
-        self.variables = site_variables(site)
+        self.variables, self.constants = site_variables(site), {}
         names = list(site.units)
         feeds = np.array([np.isin(names, site.suppliers(header)) for header in site.headers], float)
         balance = feeds - np.array([np.isin(names, site.users(header)) for header in site.headers], float)

@@ -1,29 +1,37 @@
-"""A network's mass and energy balances.
+"""A network's mass and energy balances, as the flowsheet solves them for given duties.
 
 The parameters are the supply temperatures, flows, splits, bypasses and duties. With duties given, every temperature
 follows in flow order, so heat loops need no treatment and the least-squares problem has no constraints.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from copy import copy
 
 import numpy as np
 
+from hensoc import units
+from hensoc.case.ordinary import HEAT_IMBALANCE
 from hensoc.case.schema import Case
-from hensoc.flowsheet.features import refuse_features
-from hensoc.flowsheet.inlet import Inlet
-from hensoc.flowsheet.network import Network
-from hensoc.flowsheet.physics import transfer_units
-from hensoc.flowsheet.substances import flow_of
-from hensoc.flowsheet.topology import Passage
-from hensoc.flowsheet.transfer import ua_for
-from hensoc.monitoring.reconciliation.balances import SolvedBalances
+from hensoc.flowsheet.solution import Solution
+from hensoc.flowsheet.solver import Flowsheet
+from hensoc.flowsheet.state import flow
+from hensoc.flowsheet.units.base import InlineUnit
+from hensoc.flowsheet.units.exchanger import SIDES
+from hensoc.monitoring.reconciliation.balances import Constant, SolvedBalances
 from hensoc.numerics.arrays import Floats
 
-_KELVIN = 30.0  # one unit of a temperature or duty parameter, so that all parameters have a like effect
+_KELVIN = 30.0
+"""One unit of a temperature or duty parameter, so that all parameters have a like effect."""
 _LEAST_SHARE = 1e-3
-
-Sides = dict[str, dict[str, Inlet]]
+"""A shut branch starts with this share, since zero has no logarithm."""
+_FIRST_DUTY = 0.1
+"""A duty that no sensor sees stays here. At zero it would hide what depends on the flows."""
+_ENDLESS_DUTY = 1e9
+"""kW. The readings, and not the case, say how much of a stream condenses."""
+_STATED_CONSTANT_DOUBT = 0.2
+"""The standard deviation of a figure such as a flash's vapour, as a share of what the case says."""
+_STREAM_SETTINGS = ("target", "h", "remaining", "duty", "removes", "excess")
+_FOLLOW_THE_COLD_FLOW = ("duty", "cold_mcp", "cold_flow", "ua", "effective_ua")
 
 
 class NetworkBalances(SolvedBalances):
@@ -35,138 +43,114 @@ class NetworkBalances(SolvedBalances):
     def __init__(self, case: Case) -> None:
         if not any(stream.path for stream in case.streams.values()):
             raise case.error((), "reconciliation needs a network: streams with their paths, or a [site].")
-        refuse_features(
-            case, "reconciliation", "inline units", "from", "removes", "films", "heat_loss", "pressure_drop"
-        )
-        network = Network(case)
-        self.case, self.topology = case, network.topology
-        self.media = network.media
-        self.ports = network.ports
-        every = network.variables
-        self.flows = {name: flow_of(case, name).name for name, s in case.streams.items() if not s.isothermal}
-        """The variable for the size of each stream that changes its temperature."""
-        unseen = {f"{name}.{key}" for name in case.streams for key in ("target", "h", "remaining", "duty")}
-        unseen |= set() if case.utility_units else {"cost"}
-        self.variables = {name: variable for name, variable in every.items() if name not in unseen}
+        losing = {name: x.model_copy(update={"heat_loss": x.heat_loss or 0.0}) for name, x in case.exchangers.items()}
+        self.case, self.flowsheet = case, Flowsheet(case.model_copy(update={"exchangers": losing}), sized=False)
+        self.topology, self.media, self.ports = self.flowsheet.topology, self.flowsheet.media, self.flowsheet.ports
+        every, fed = self.flowsheet.variables, {name: x for name, x in case.streams.items() if not x.sources}
+        self.flows = {name: self.flowsheet.feeds[name].size.name for name, x in fed.items() if not x.isothermal}
+        """The variable for the size of each stream that has a flow of its own and changes its temperature."""
+        self.supplies = [f"{name}.supply" for name in fed]
         self.sizes = [f"{name}.ua" for name in case.exchangers]
-        self.duties = [f"{name}.duty" for name in (*case.exchangers, *case.utility_units)]
+        self.duties = [f"{name}.duty" for name in self.flowsheet.duty_units]
+        inline = [
+            quantity.variable
+            for place in self.flowsheet.places.values()
+            if isinstance(place.unit, InlineUnit)
+            for quantity in place.unit.parameters(place)
+        ]
+        self.drops = [variable.name for variable in inline if variable.unit == units.DIFFERENCE]
+        """Changes of temperature, as in a desalter. They vary from row to row."""
+        self.constants = {f"{name}.heat_loss": Constant(x.heat_loss or 0, HEAT_IMBALANCE) for name, x in losing.items()}
+        self.constants |= {
+            x.name: Constant(x.value or 0.0, _STATED_CONSTANT_DOUBT * abs(x.value or 0.0))
+            for x in inline
+            if x.name not in self.drops
+        }
+        self.pressures = {name: variable for name, variable in every.items() if variable.unit == units.PRESSURE}
+        """They follow from no balance, so their sensors check nothing."""
+        unseen = {f"{name}.{key}" for name in case.streams for key in _STREAM_SETTINGS}
+        unseen |= {f"{name}.{side}_film" for name in case.exchangers for side in SIDES}
+        unseen |= {*self.constants, *self.pressures, *([] if case.utility_units else ["cost"])}
+        self.variables = {name: variable for name, variable in every.items() if name not in unseen}
+        self.nominal = {name: variable.value for name, variable in every.items() if variable.value is not None}
         self.cold_flow_factors: dict[str, float] = {}
         """Exchangers whose cold side is given a flow of its own, as a multiple of its pipe's."""
-        self._shares = [f"{name}.{b}" for name, split in case.splits.items() for b in list(split.branches)[:-1]]
-        self._bypasses = [f"{name}.bypass" for name, table in case.exchangers.items() if table.bypass]
-        self._supplies = [f"{name}.supply" for name in case.streams]
-        logarithms = [*self.flows.values(), *self._shares]
-        self.parameters = [*self._supplies, *logarithms, *self._bypasses, *self.duties]
+        shares = [f"{name}.{b}" for name, split in case.splits.items() for b in list(split.branches)[:-1]]
+        bypasses = [f"{name}.bypass" for name, table in case.exchangers.items() if table.bypass]
+        logarithms = [*self.flows.values(), *shares]
+        self.parameters = [*self.supplies, *self.drops, *logarithms, *bypasses, *self.duties, *self.constants]
         self.is_flow = np.isin(self.parameters, logarithms)
         self.largest_step = np.where(self.is_flow, 1.0, np.inf)
-        self.nominal = {name: v.value for name, v in self.variables.items() if v.value is not None}
         self.start = self.parameters_of(self.nominal | dict.fromkeys(self.duties, 0.0))
-        # A duty that no sensor sees stays here, and at zero it would hide what depends on the flows.
-        self.start[np.isin(self.parameters, self.duties)] = 0.1
+        self.start[np.isin(self.parameters, self.duties)] = _FIRST_DUTY
 
     def parameters_of(self, values: Mapping[str, float]) -> Floats:
         """The parameters of a state with these supplies, flows, fractions, bypasses and duties."""
-        found = {name: values[name] / _KELVIN for name in self._supplies}
-        found |= {name: np.log(values[name] if values[name] > 0 else 1.0) for name in self.flows.values()}
-        found |= {name: values[name] for name in self._bypasses}
+        found = self.nominal | dict(values)
+        for name in self.duties:
+            found[name] /= float(self.duty_unit(name, {x: found[x] or 1.0 for x in self.flows.values()}))
+        found |= {name: found[name] / _KELVIN for name in (*self.supplies, *self.drops)}
+        found |= {name: np.log(found[name] if found[name] > 0 else 1.0) for name in self.flows.values()}
         for name, split in self.case.splits.items():
-            shares = np.log([max(values[f"{name}.{branch}"], _LEAST_SHARE) for branch in split.branches])
+            shares = np.log([max(found[f"{name}.{branch}"], _LEAST_SHARE) for branch in split.branches])
             found |= {f"{name}.{b}": share - shares[-1] for b, share in zip(split.branches, shares, strict=True)}
-        flows = {name: np.exp(found[name]) for name in self.flows.values()}
-        found |= {name: values[name] / float(self._duty_unit(name.rpartition(".")[0], flows)) for name in self.duties}
         return np.array([found[name] for name in self.parameters], float)
 
-    def passages(self, unit: str) -> list[Passage]:
-        sides = self.topology.exchangers.get(unit)
-        return list(sides.values()) if sides else [self.topology.utility_units[unit]]
+    def solution(self, parameters: Floats) -> Solution:
+        inputs = dict(zip(self.parameters, np.ascontiguousarray(parameters.T), strict=True))
+        inputs |= {name: inputs[name] * _KELVIN for name in (*self.supplies, *self.drops)}
+        inputs |= {name: np.exp(inputs[name]) for name in self.flows.values()}
+        inputs |= {name: inputs[name] * self.duty_unit(name, inputs) for name in self.duties}
+        for name, split in self.case.splits.items():
+            weights = {b: np.exp(inputs.get(f"{name}.{b}", np.zeros(len(parameters)))) for b in split.branches}
+            total = sum(weights.values())
+            inputs |= {f"{name}.{branch}": weight / total for branch, weight in weights.items()}
+        # A larger flow on the cold side is the same exchanger, scaled up, as a smaller one on the hot side.
+        for name, factor in self.cold_flow_factors.items():
+            inputs[f"{name}.heat_loss"] = 1 - (1 - inputs[f"{name}.heat_loss"]) / factor
+        latent = {f"{name}.duty": _ENDLESS_DUTY for name, stream in self.case.streams.items() if stream.isothermal}
+        return self.flowsheet.balance(inputs | latent)
 
     def state(self, parameters: Floats, names: Sequence[str]) -> Floats:
         with np.errstate(all="ignore"):
-            values, sides, _ = self.follow(parameters)
-            for name in set(names) - values.keys():
-                values[name] = self._derived(name, values, sides)
-        return np.stack([values[name] for name in names], axis=1)
+            solution = self.solution(parameters)
+            found = np.array([solution[name] for name in names]).reshape(len(names), len(parameters)).T
+        for unit, factor in self.cold_flow_factors.items():
+            found[:, np.isin(names, [f"{unit}.{quantity}" for quantity in _FOLLOW_THE_COLD_FLOW])] *= factor
+            if (loss := f"{unit}.heat_loss") in names:
+                found[:, list(names).index(loss)] = parameters[:, self.parameters.index(loss)]
+        return found
 
-    def follow(self, parameters: Floats) -> tuple[dict[str, Floats], Sides, dict[int, Inlet]]:
-        """The inputs, duties and temperatures; each exchanger's inlets; and the stream at each port."""
-        case, topology = self.case, self.topology
-        given = dict(zip(self.parameters, np.ascontiguousarray(parameters.T), strict=True))
-        values = given | {name: given[name] * _KELVIN for name in self._supplies}
-        values |= {name: np.exp(given[name]) for name in self.flows.values()}
-        values |= {name: given[name] * self._duty_unit(name.rpartition(".")[0], values) for name in self.duties}
-        for name, split in case.splits.items():
-            weights = {b: np.exp(given.get(f"{name}.{b}", np.zeros(len(parameters)))) for b in split.branches}
-            total = sum(weights.values())
-            values |= {f"{name}.{branch}": weight / total for branch, weight in weights.items()}
-        at: dict[int, Inlet] = {}
-        sides: Sides = {name: {} for name in case.exchangers}
+    def film_factors(self, solution: Solution, name: str) -> Floats:
+        """[point, side]: each film's resistance, as a multiple of that at the case's own flows."""
+        place, exchanger, growth = self.flowsheet.places[name], self.case.exchangers[name], []
+        for side in SIDES:
+            way = place.passages[side]
+            passing = solution.state[flow(way.inlet)] * exchanger.through(place, side, solution)
+            latent = self.case.streams[way.stream].isothermal
+            growth.append(np.zeros_like(passing) if latent else exchanger.film_growth(place, side, passing))
+        return 1 + np.column_stack(growth)
 
-        def walk(stream: str, inlet: Inlet, way: Passage, path: list[str]) -> Inlet:
-            side = case.streams[stream].side
-            at[way.inlet] = inlet
-            for unit in path:
-                if unit in case.splits:
-                    port, gain = topology.splits[unit].outlet, np.zeros(len(parameters))
-                    for branch, units in case.splits[unit].branches.items():
-                        share = values[f"{unit}.{branch}"]
-                        start = replace(inlet, flow=inlet.flow * share)
-                        gain += share * (
-                            walk(stream, start, topology.branches[unit][branch], units).enthalpy - inlet.enthalpy
-                        )
-                elif unit in case.exchangers:
-                    factor = self.cold_flow_factors.get(unit, 1.0) if side == "cold" else 1.0
-                    sides[unit][side] = replace(inlet, flow=inlet.flow * factor)
-                    port = topology.exchangers[unit][side].outlet
-                    gain = values[f"{unit}.duty"] / sides[unit][side].flow * (1 if side == "cold" else -1)
-                else:
-                    port = topology.utility_units[unit].outlet
-                    gain = values[f"{unit}.duty"] / inlet.flow * (1 if unit in case.heaters else -1)
-                inlet = Inlet(
-                    inlet.medium, inlet.flow, inlet.enthalpy + gain, inlet.temperature_after(gain * inlet.flow)
-                )
-                at[port] = inlet
-            return inlet
+    def rated_duty(self, solution: Solution, name: str, effective_ua: Floats) -> Floats:
+        """What an exchanger with this UA would transfer between the inlets of a solution."""
+        place = self.flowsheet.places[name]
+        exchanger, sized = self.flowsheet.case.exchangers[name], copy(solution)
+        sized.state = solution.state | {f"{name}.ua": effective_ua} | {f"{name}.{x}_film": np.zeros(1) for x in SIDES}
+        valve = np.minimum(solution[f"{name}.bypass"], 1 - _LEAST_SHARE) if exchanger.bypass else np.zeros(1)
+        hot, cold = (solution.inlet(place.passages[side]) for side in SIDES)
+        if hot.medium.zoned or cold.medium.zoned:
+            return exchanger.rated_duty(place, sized.state, hot, cold, valve)
+        # The specific heats at the solution's own duty spare an iteration, and are exact where the two agree.
+        return exchanger.duty_per_kelvin(place, sized, valve) * (hot.temperature - cold.temperature)
 
-        for name, stream in case.streams.items():
-            medium, supply = self.media[name], values[f"{name}.supply"]
-            flow = values[self.flows[name]] if name in self.flows else np.ones_like(supply)
-            walk(name, Inlet(medium, flow, medium.enthalpy(supply), supply), topology.streams[name], stream.path)
-        return values | {name: at[port].temperature for name, port in self.ports.items()}, sides, at
+    def duty_unit(self, duty: str, flows: Mapping[str, Floats] | Mapping[str, float]) -> Floats:
+        """The kW in one unit of a duty's parameter."""
 
-    def _duty_unit(self, unit: str, flows: Mapping[str, Floats]) -> Floats:
-        streams = [passage.stream for passage in self.passages(unit) if passage.stream in self.flows]
-        rates = [flows[self.flows[name]] * self.media[name].per_kelvin for name in streams]
-        return _KELVIN * np.prod(rates, axis=0) ** (1 / max(len(rates), 1))
+        def rate(stream: str) -> Floats | float:
+            if sources := self.case.streams[stream].sources:
+                return sum(map(rate, sources))
+            return flows[self.flows[stream]] * self.media[stream].per_kelvin
 
-    def _derived(self, name: str, values: Mapping[str, Floats], sides: Sides) -> Floats:
-        owner, _, quantity = name.rpartition(".")
-        if name == "cost":
-            units = self.case.utility_units.items()
-            return np.sum([self.case.price_of(table) * values[f"{unit}.duty"] for unit, table in units], axis=0)
-        if quantity == "mcp":
-            medium, flow, supply = self.media[owner], values[self.flows[owner]], values[f"{owner}.supply"]
-            inlet = Inlet(medium, flow, medium.enthalpy(supply), supply)
-            return inlet.rate(inlet.heat_to_reach(values[f"{owner}.outlet"]))
-        duty = values[f"{owner}.duty"]
-        if quantity == "ua":
-            return self._ua(owner, sides[owner], duty, values.get(f"{owner}.bypass"))
-        return sides[owner]["hot"].rate(-duty) if quantity == "hot_mcp" else sides[owner]["cold"].rate(duty)
-
-    def _ua(self, name: str, inlets: Mapping[str, Inlet], duty: Floats, bypass: Floats | None) -> Floats:
-        """The simulator's own relation, inverted. NaN where no size gives these temperatures."""
-        table, hot, cold = self.case.exchangers[name], inlets["hot"], inlets["cold"]
-        if len(hot.medium.bends) or len(cold.medium.bends):
-            return ua_for(table, *table.passing(hot, cold, bypass), duty)
-        # Without zones there is a closed form, which a year of rows needs.
-        if bypass is not None and table.bypass:
-            through = replace(inlets[table.bypass], flow=inlets[table.bypass].flow * (1 - bypass))
-            hot, cold = (through, cold) if table.bypass == "hot" else (hot, through)
-        least, most = np.sort([hot.rate(-duty), cold.rate(duty)], axis=0)
-        if least.min(initial=np.inf) > 1e20:  # both sides keep their temperature
-            return duty / (hot.temperature - cold.temperature)
-        effect = duty / (least * (hot.temperature - cold.temperature))
-        possible = (effect >= 0) & (effect < 1) & (least > 0)
-        ntu = transfer_units(
-            np.where(possible, effect, 0), np.where(possible, least / most, 0), table.flow, table.shells
-        )
-        return np.where(possible & np.isfinite(ntu), least * ntu, np.nan)
+        passages = self.topology.passages[duty.rpartition(".")[0]].values()
+        rates = [rate(way.stream) for way in passages if not self.case.streams[way.stream].isothermal]
+        return _KELVIN * np.prod(np.array(rates), axis=0) ** (1 / max(len(rates), 1))

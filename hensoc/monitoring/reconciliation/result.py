@@ -1,6 +1,7 @@
 """What a reconciliation finds."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 from scipy.special import chdtrc
@@ -10,7 +11,24 @@ from hensoc.case.schema import Case
 from hensoc.errors import listing
 from hensoc.monitoring.cleaning import OUTLIER
 from hensoc.monitoring.history import History
+from hensoc.monitoring.learning.learned import Learned
+from hensoc.monitoring.reconciliation.balances import SolvedBalances
+from hensoc.monitoring.reconciliation.sensors import Instruments
 from hensoc.numerics.arrays import Floats, Indices
+
+EventKind = Literal["shutdown", "out of service", "cleaning"]
+
+_BY_CHANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Event:
+    kind: EventKind
+    unit: str | None
+    """None for the whole plant."""
+    first: int
+    last: int
+    """Rows of the history. A cleaning took place between them."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +54,10 @@ class SensorCheck:
     reconciled: float
     detectable_bias: float
     """The bias that the test finds 19 times in 20. NaN when no other sensor checks this one."""
+    offset: float
+    """How much too high it reads. It is zero where the readings say nothing of that."""
+    bias: float
+    """The standard deviation of the constant error that is left."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +67,7 @@ class Series:
     rows: Indices
     values: dict[str, Floats]
     uncertainty: dict[str, Floats]
+    """From the noise alone."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +80,7 @@ class Reconciliation:
     values: dict[str, float]
     """Every variable that the readings determine."""
     uncertainty: dict[str, float]
-    """One standard deviation."""
+    """One standard deviation, with the sensors' constant errors."""
     units: dict[str, str]
     """Of all variables."""
     sensors: dict[str, SensorCheck]
@@ -69,11 +92,27 @@ class Reconciliation:
     """Of the differences between measured and reconciled, unweighted."""
     steady: bool
     """Whether the rows repeat one state."""
+    balances: SolvedBalances
+    instruments: Instruments
+    parameters: Floats
+    """Of the balances, in this state."""
+    parameter_draws: Floats
+    """[draw, parameter]: errors of this state that the readings cannot rule out."""
+    imbalances: dict[str, float]
+    """For exchangers with both sides metered: the share of the hot side's heat that the cold side does not show."""
     assumed: dict[str, float] = field(default_factory=dict)
     """The case's values that stand in for what the readings leave open, in `series` and `completed` alone."""
     completed: dict[str, float] = field(default_factory=dict)
     """`values`, and those that follow once the assumptions are made."""
     series: Series | None = None
+    learned: Learned | None = None
+    events: list[Event] = field(default_factory=list)
+
+    @property
+    def constants(self) -> dict[str, float]:
+        """Heat losses and their like."""
+        names = list(self.balances.constants)
+        return dict(zip(names, self.parameters[len(self.parameters) - len(names) :].tolist(), strict=True))
 
     @property
     def notes(self) -> list[str]:
@@ -100,19 +139,25 @@ class Reconciliation:
     @property
     def warnings(self) -> list[str]:
         """What a reader must know before trusting the values."""
-        found = []
+        found = list(self.history.warnings)
         if not self.redundancy:
             found.append("No reading is checked by another, so a faulty sensor would go unnoticed.")
-        elif self.method == "simultaneous" and self.p_value < 1e-3:
+        elif self.method == "simultaneous" and self.p_value < _BY_CHANCE:
             found.append(
-                "The balances close worse than the noise explains, and no single sensor accounts for it. Several may "
-                "be a little off, the noise may be understated, or the case may lack a flow or a heat loss. "
+                "The balances close worse than ordinary errors explain, and no single sensor accounts for it. "
+                "Several may be off, the noise may be understated, or the case may lack a flow or a heat loss. "
                 "The uncertainties are then too small."
             )
         if any(len(suspect.sensors) > 1 for suspect in self.gross_errors):
             found.append(
                 "Sound sensors were left out with the faulty one. Check the group in the field, and run again with "
                 "--exclude for the faulty one before you rely on the calibration."
+            )
+        if self.imbalances:
+            shares = listing(f"{name} by {100 * share:+.1f} %" for name, share in self.imbalances.items())
+            found.append(
+                "Heat imbalance: as read, the hot side gives more (+) or less (-) than the cold side takes in "
+                f"{shares}. It was shared out among heat loss, meters and thermometers."
             )
         signed = (units.POWER, units.MASS_FLOW)
         if negative := [

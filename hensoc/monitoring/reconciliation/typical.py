@@ -11,6 +11,9 @@ from hensoc.monitoring.reconciliation.network_balances import NetworkBalances
 from hensoc.monitoring.reconciliation.result import Series
 from hensoc.numerics.arrays import Floats
 
+_ASSUMED_ERROR = 1e-3  # as a share of the value
+_CANDIDATE_STARTS = 200
+
 
 def first_solution(balances: SolvedBalances, seen: Observations) -> Floats:
     """One row's solution. The case's values may be far off, so flows are fitted to their meters, then temperatures."""
@@ -19,7 +22,7 @@ def first_solution(balances: SolvedBalances, seen: Observations) -> Floats:
         heat = [
             i
             for i, name in enumerate(seen.variables)
-            if balances.variables[name].unit in (units.TEMPERATURE, units.POWER) or name == "cost"
+            if balances.flowsheet.variables[name].unit in (units.TEMPERATURE, units.POWER) or name == "cost"
         ]
         start = solve(balances, seen.without(heat), start, balances.is_flow)[0][0]
         start = solve(balances, seen, start, ~balances.is_flow)[0][0]
@@ -47,22 +50,25 @@ def _assumable(balances: NetworkBalances) -> dict[str, float]:
     streams = sorted(balances.flows, key=lambda name: -len(topology.units_on[name]))
     flows = [balances.flows[name] for name in streams if nominal[balances.flows[name]] > 0]
     fixed = [f"{name}.{b}" for name, split in case.splits.items() for b in split.branches if b not in split.movable]
-    inputs = [*fixed, *flows, *(f"{name}.supply" for name in case.streams)]
+    inputs = [*fixed, *flows, *balances.supplies, *balances.drops]
     varying = {*case.disturbances, *(name for period in case.periods.values() for name in period.set)}
     held = {*balances.duties, *(f"{unit}.bypass" for unit in topology.holders.values())}
     handles = [name for name, variable in balances.variables.items() if variable.role == "handle" and name not in held]
     return (
         {name: nominal[name] for name in inputs if name not in varying}
         | {f"{name}.outlet": stream.target for name, stream in case.streams.items() if stream.target is not None}
+        | {f"{name}.excess": 0.0 for name, stream in case.streams.items() if stream.removes is not None}
         | {name: nominal[name] for name in (*inputs, *handles)}
     )
 
 
-def with_assumptions(seen: Observations, assumed: Mapping[str, float]) -> Observations:
+def with_assumptions(seen: Observations, assumed: Mapping[str, float | Floats]) -> Observations:
     """The assumed values as further readings. Nothing competes with them, so their weight hardly matters."""
-    values = np.array(list(assumed.values()))
-    table = np.hstack([seen.values, np.tile(values, (len(seen.values), 1))])
-    return Observations([*seen.variables, *assumed], table, np.r_[seen.errors, 1e-3 * np.maximum(np.abs(values), 1)])
+    columns = [np.broadcast_to(value, len(seen.values)) for value in assumed.values()]
+    errors = [_ASSUMED_ERROR * max(abs(column.mean()), 1) for column in columns]
+    return Observations(
+        [*seen.variables, *assumed], np.column_stack([seen.values, *columns]), np.r_[seen.errors, errors]
+    )
 
 
 def typical_state(balances: SolvedBalances, parameters: Floats, series: Series) -> Floats:
@@ -70,15 +76,16 @@ def typical_state(balances: SolvedBalances, parameters: Floats, series: Series) 
     if not isinstance(balances, NetworkBalances):
         return parameters.mean(axis=0)
     sized = {
-        name.removesuffix(".ua") + ".duty": name
+        name.removesuffix(".ua") + ".duty": name.removesuffix(".ua") + ".effective_ua"
         for name in balances.sizes
         if np.isfinite(series.values[name]).mean() > 0.25
     }
     names = [sized.get(name, name) for name in balances.parameters]
-    medians = np.array([[np.nanmedian(series.values[name]) for name in names]])
+    columns = series.values | dict(zip(balances.constants, parameters[:, ~balances.varying].T, strict=True))
+    medians = np.array([[np.nanmedian(columns[name]) for name in names]])
     wanted = Observations(names, medians, 0.01 * np.maximum(np.abs(np.nan_to_num(medians[0])), 1))
     # A real row is the start, since the median of the parameters may cross the temperatures of a tight exchanger.
-    starts = parameters[:: max(1, len(parameters) // 200)]
+    starts = parameters[:: max(1, len(parameters) // _CANDIDATE_STARTS)]
     distances = (((balances.state(starts, names) - medians) / wanted.errors)[:, np.isfinite(medians[0])] ** 2).sum(
         axis=1
     )

@@ -1,0 +1,186 @@
+"""The rounds of the joint fit: find the cleanings, see how well the model holds, and fit with that."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from hensoc.monitoring.learning.blocks import Blocks
+from hensoc.monitoring.learning.fouling_rates import cleanings, fouling_law
+from hensoc.monitoring.learning.joint_fit import Estimate, Evidence, JointFit, Normal
+from hensoc.monitoring.learning.learned import Learned, LearnedExchanger, clean_resistance, expected_films
+from hensoc.monitoring.learning.resistance import Resistance, lasting_deviation
+from hensoc.monitoring.reconciliation.network_balances import NetworkBalances
+from hensoc.monitoring.reconciliation.result import Event
+from hensoc.monitoring.reconciliation.sensors import Instruments
+from hensoc.numerics.arrays import Floats
+
+DRAWS = 60
+
+_FIRST_SCATTER = 0.04  # of a resistance about its model: so loose that an unknown cleaning does little harm
+_LEAST_SCATTER = 0.003  # no exchanger follows the model more closely
+_LEAST_DUTY_ERROR = 3e-4  # of the duty, for an exchanger that is pinched
+_FIRST_ITERATIONS = 3
+_CLEANEST = 0.1  # the quantile of the resistances that stands for the cleanest state, in spite of their noise
+_HELD = 1e-3  # the error of an assumed value, as a share of it
+_UNMETERED_WANDER = 0.1  # of a flow that only the exchangers show
+_SPELLS = 20  # a wandering flow takes about so many independent values in a history
+_WILD_BLOCK = 4.0  # times the usual chi-square, from which a block counts for less
+_LEAST_CHECKS = 8.0  # residuals, from which their scatter is believed
+_EXACT = 1e-4  # the share of its bias that is left to an instrument which is taken as exact
+
+
+def learn(
+    balances: NetworkBalances,
+    instruments: Instruments,
+    blocks: Blocks,
+    assumed: Mapping[str, float],
+    stops: list[Event],
+) -> Learned:
+    return _Rounds(balances, instruments, blocks, assumed, stops).run()
+
+
+class _Rounds:
+    def __init__(
+        self,
+        balances: NetworkBalances,
+        instruments: Instruments,
+        blocks: Blocks,
+        assumed: Mapping[str, float],
+        stops: list[Event],
+    ) -> None:
+        self.balances, self.instruments, self.blocks = balances, instruments, blocks
+        count = len(blocks)
+        readings = np.hstack([blocks.readings, np.tile(list(assumed.values()), (count, 1))])
+        self.evidence = Evidence([*instruments.variables, *assumed], readings, instruments)
+        looseness = [self._looseness(name) * max(abs(value), 1) for name, value in assumed.items()]
+        self.errors = np.where(np.isnan(readings), np.inf, np.hstack([blocks.errors, np.tile(looseness, (count, 1))]))
+        self.bias = np.maximum(instruments.bias, _EXACT * instruments.noise)
+        sizes = balances.state(blocks.parameters, [f"{name}.effective_ua" for name in balances.case.exchangers])
+        observed = dict(zip(balances.case.exchangers, 1 / np.where(sizes > 0, sizes, np.nan).T, strict=True))
+        self.resistances = [
+            self._resistance(name, values, stops)
+            for name, values in observed.items()
+            if np.isfinite(values).mean() > 0.5
+        ]
+        self.scatter, self.trust = np.full(len(self.resistances), _FIRST_SCATTER), np.ones(count)
+        self.fit = self._fit(self.bias)
+        self.estimate = self._restarted(
+            blocks.parameters, instruments.offsets, [observed[x.name] / x.scale for x in self.resistances]
+        )
+
+    def run(self) -> Learned:
+        self.estimate = self.fit.solve(self.estimate, self._weights(), _FIRST_ITERATIONS)[0]
+        self._find_cleanings()
+        for iterations in (_FIRST_ITERATIONS, _FIRST_ITERATIONS - 1):
+            self.estimate = self.fit.solve(self.estimate, weights := self._weights(), iterations)[0]
+            self._judge_errors(self.fit.linearise(self.estimate, weights))
+        self.estimate, normal = self.fit.solve(self.estimate, weights := self._weights())
+        covariance = np.linalg.inv(normal.matrix)
+        covariance = (covariance + covariance.T) / 2
+        if self._instruments_seem_exact(covariance):
+            self.estimate = self._fit(_EXACT * self.bias).solve(self.estimate, weights)[0]
+        return self._learned(normal, covariance)
+
+    def _looseness(self, name: str) -> float:
+        """An unmetered flow through several exchangers shows in what their resistances do together."""
+        case, stream = self.balances.case, name.rpartition(".")[0]
+        if self.balances.flows.get(stream) != name or (case.disturbances and name not in case.disturbances):
+            return _HELD
+        several = len(case.exchangers.keys() & self.balances.topology.units_on[stream]) > 1
+        return _UNMETERED_WANDER * np.sqrt(max(len(self.blocks) / _SPELLS, 1)) if several else _HELD
+
+    def _resistance(self, name: str, observed: Floats, stops: list[Event]) -> Resistance:
+        balances, blocks = self.balances, self.blocks
+        factors = balances.film_factors(balances.solution(blocks.parameters), name)
+        own = np.ones(2) if balances.case.exchangers[name].films else np.median(factors, axis=0)
+        scale = clean_resistance(balances, name, float(np.nanquantile(observed, _CLEANEST)))
+        breaks = np.searchsorted(blocks.first, [stop.last for stop in stops if stop.unit in (None, name)])
+        return Resistance(name, blocks.hours, scale, own, *expected_films(balances, name), breaks.tolist())
+
+    def _fit(self, bias: Floats) -> JointFit:
+        return JointFit(self.balances, self.evidence, self.resistances, self.instruments.offsets, bias)
+
+    def _restarted(self, states: Floats, offsets: Floats, observed: list[Floats]) -> Estimate:
+        """With each exchanger's coefficients fitted to its own resistances alone."""
+        solution = self.balances.solution(states)
+        parts = [
+            x.regress(
+                np.minimum(values, 5 * np.nanmedian(values)),
+                self.balances.film_factors(solution, x.name),
+                _FIRST_SCATTER,
+            )[0]
+            for x, values in zip(self.resistances, observed, strict=True)
+        ]
+        return Estimate(states, np.concatenate([offsets, *parts]))
+
+    def _weights(self) -> Floats:
+        level, _, slope = self.fit.ratings(self.estimate)
+        duties = self.estimate.states[:, [self.balances.parameters.index(f"{x.name}.duty") for x in self.resistances]]
+        errors = np.hypot(self.scatter * level * slope, _LEAST_DUTY_ERROR * np.median(np.abs(duties), axis=0))
+        return self.trust[:, None] * np.nan_to_num(1 / np.hstack([self.errors, errors]), posinf=0)
+
+    def _find_cleanings(self) -> None:
+        level, gap, slope = self.fit.ratings(self.estimate)
+        observed = list((level * np.exp(np.clip(-gap / slope / level, -1, 1))).T)
+        solution = self.balances.solution(self.estimate.states)
+        for resistance, values in zip(self.resistances, observed, strict=True):
+            resistance.find_cleanings(values, self.balances.film_factors(solution, resistance.name), _FIRST_SCATTER / 2)
+        offsets, self.fit = self.estimate.shared[self.fit.offsets], self._fit(self.bias)
+        self.estimate = self._restarted(self.estimate.states, offsets, observed)
+
+    def _judge_errors(self, normal: Normal) -> None:
+        """Set each exchanger's scatter, the sensors' noise and the trust in each block by the residuals."""
+        residuals = normal.residuals / self.trust[:, None]
+        squares = (residuals**2).sum(axis=1)
+        limit = _WILD_BLOCK * max(np.median(squares), np.median(normal.checked.sum(axis=1)), 2.0)
+        self.trust = np.minimum(1, limit / np.maximum(squares, limit))
+        checks, size = normal.checked.mean(axis=0), np.array([lasting_deviation(x) ** 2 for x in residuals.T])
+        for index, resistance in enumerate(self.resistances):
+            column = self.fit.columns + index
+            spent = resistance.course.shape[1] / len(residuals)
+            if checks[column] * len(residuals) * (1 - spent) > _LEAST_CHECKS:
+                # The residual's variance is that of the scatter plus that of the readings, which the fit shares out.
+                excess = (size[column] / (checks[column] * (1 - spent)) - 1) / checks[column]
+                variance = self.scatter[index] ** 2 * (1 + excess)
+                self.scatter[index] = np.sqrt(max(variance, _LEAST_SCATTER**2))
+        sensors = slice(self.instruments.tags)
+        if checks[sensors].sum() * len(residuals) > _LEAST_CHECKS:
+            self.errors[:, sensors] *= np.sqrt(max(1.0, size[sensors].sum() / checks[sensors].sum()))
+
+    def _instruments_seem_exact(self, covariance: Floats) -> bool:
+        """Whether the history is likelier without any offset than with ordinary ones (the Savage-Dickey ratio)."""
+        part = self.fit.offsets
+        found = (self.estimate.shared - self.fit.expected)[part] / self.bias
+        left = covariance[part, part] / np.outer(self.bias, self.bias)
+        return bool(found @ np.linalg.solve(left, found) < -np.linalg.slogdet(left)[1])
+
+    def _learned(self, normal: Normal, covariance: Floats) -> Learned:
+        shared, part = self.estimate.shared, self.fit.offsets
+        rng = np.random.default_rng(0)
+        draws = rng.normal(size=(DRAWS, len(shared))) @ _root(covariance).T
+        exchangers = {}
+        for resistance, own, scatter in zip(self.resistances, self.fit.parts, self.scatter, strict=True):
+            coefficients, spread, scale = shared[own], covariance[own, own], resistance.scale
+            course = resistance.course * scale
+            exchangers[resistance.name] = LearnedExchanger(
+                resistance.own,
+                np.maximum(coefficients[-2:], 0) * scale,
+                np.sqrt(np.diag(spread)[-2:]) * scale,
+                course @ coefficients[:-2],
+                np.sqrt(((course @ spread[:-2, :-2]) * course).sum(axis=1)),
+                float(scatter),
+                fouling_law(resistance, coefficients, spread),
+                cleanings(resistance, coefficients, spread),
+                draws[:, own][:, :-2] @ course.T,
+                draws[:, own][:, -2:] * scale,
+            )
+        instruments = replace(self.instruments, offsets=shared[part], doubt=_root(covariance[part, part]))
+        moved = np.array([self.fit.follow(normal, draw) for draw in draws])
+        return Learned(self.blocks, self.estimate.states, instruments, exchangers, moved)
+
+
+def _root(covariance: Floats) -> Floats:
+    sizes = np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(covariance / np.outer(sizes, sizes))
+    return sizes[:, None] * vectors * np.sqrt(np.maximum(values, 0))
