@@ -47,7 +47,7 @@ def command(
     max_hot_utility: Annotated[str | None, _option("KW", "The most hot utility in any period.")] = None,
     min_subnetworks: Annotated[int | None, _option("N", "The fewest independent subnetworks.")] = None,
     max_overshoot: Annotated[
-        str | None, _option("K", "How far a branch may pass its stream's target. By default 20.")
+        str | None, _option("K", "How far a branch may pass its target: by default 20, and 0 in a furnace.")
     ] = None,
     any_overshoot: Annotated[
         bool, typer.Option("--any-overshoot", help="Lift that bound, as published designs do.")

@@ -78,11 +78,9 @@ def _grid(synthesis: Synthesis, network: Network, period: str) -> Figure:
     values, dtmin = network.periods[period], synthesis.targets.problem.dtmin
     pinch = against_pinch(solution_at(Flowsheet(network.case), values), synthesis.targets.periods[period])
     caption = f"Simulated temperatures (°C) and duties{f' in period {period}' * (len(network.periods) > 1)}. "
-    if pinch is None:
-        caption += f"There is no pinch at {dtmin:g} K."
-    else:
-        heat = f"{quantity(sum(pinch.heat.values()), 'kW', 4)} cross it in all" if pinch.heat else "No heat crosses it"
-        caption += f"The dashed line is the pinch at {dtmin:g} K. {heat}."
+    line = "the pinch" if synthesis.targets.periods[period].pinches else "the closed end of this threshold problem"
+    heat = f"{quantity(sum(pinch.heat.values()), 'kW', 4)} cross it in all" if pinch.heat else "No heat crosses it"
+    caption += f"The dashed line is {line}, at an approach of {dtmin:g} K. {heat}."
     return Figure(grid_diagram(network.case, values, pinch=pinch), caption)
 
 

@@ -194,7 +194,7 @@ class _Builder:
                     leaves = inlet.temperature_after(sign * duty / np.maximum(1 - openings[side], 1e-12))
                 facing = (hot if side == "cold" else cold).temperature
                 approach = min(approach, (sign * (facing - leaves))[duty > 0].min(initial=np.inf))
-                within = bool((sign * (leaves - self.problem.branch_limit[:, stream]) <= 1e-6)[duty > 0].all())
+                within = bool((sign * (leaves - self.problem.branch_limit()[:, stream]) <= 1e-6)[duty > 0].all())
             # A bypass on the held stream acts at once, but what happens to the flow inside the exchanger comes first.
             own = side == ("cold" if held == [unit.cold] else "hot")
             merits[side] = not isinstance(inlet.medium, Isothermal), within, round(approach, 3), own

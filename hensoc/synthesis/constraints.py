@@ -12,8 +12,10 @@ from hensoc.synthesis.newton import (
     DUAL,
     DUAL_CHANGE,
     END,
+    FIRED,
     FUEL,
     FURTHEST,
+    FURTHEST_FIRED,
     LAST_END,
     LEAST,
     MOST,
@@ -53,11 +55,13 @@ def bound_branches(
     for e in range(units):
         for side in range(2):
             if links[e, ENDS_BRANCH + side]:
-                heat, room = 0.0, data[FURTHEST, links[e, side]]
+                heat = room = fired = 0.0
                 for j in range(links[e, COUNT]):
                     relation, value = upstream[e, j, 1 + side], x[upstream[e, j, 0]]
-                    heat += value * ((relation == SAME_BRANCH) | (relation == ITSELF))
+                    if (relation == SAME_BRANCH) | (relation == ITSELF):
+                        heat, fired = heat + value, fired + data[FIRED, links[upstream[e, j, 0], 0]]
                     room -= value * (relation == EARLIER_STAGE)
+                room += data[FURTHEST_FIRED if fired else FURTHEST, links[e, side]]
                 rows[VALUE, links[e, SHARE + side]] -= heat / room
                 for j in range(links[e, COUNT]):
                     relation = upstream[e, j, 1 + side]

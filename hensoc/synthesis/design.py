@@ -114,10 +114,12 @@ class SizedNetwork:
         )
 
     def keeps_branch_limits(self, problem: SynthesisProblem) -> bool:
-        return all(
-            (outlet * (-1 if problem.is_hot[stream] else 1) <= problem.furthest[:, stream] * (1 + 1e-7)).all()
-            for (_, stream), (_, outlet) in self.positions().items()
-        )
+        furthest = problem.furthest(), problem.furthest(fired=True)
+        for (unit, stream), (_, outlet) in self.positions().items():
+            most = furthest[problem.service(unit.hot, unit.cold) == "furnace"][:, stream]
+            if (outlet * (-1 if problem.is_hot[stream] else 1) > most * (1 + 1e-7)).any():
+                return False
+        return True
 
     def as_json(self) -> dict[str, Any]:
         number = {unit: index for index, unit in enumerate(units_of(self.layout))}

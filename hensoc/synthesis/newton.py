@@ -22,11 +22,11 @@ from hensoc.synthesis.wiring import (
 # Rows of `data[period]`, by stream. For a utility OUTLET is its target and SLOPE is 0; for a process stream they are
 # its supply and 1/mcp. MOST is a stream's load or a utility's largest duty. A utility's PRICE is weighted by the
 # period's share of the year, and SHORTFALL is the price of heat that a stream lacks. FURTHEST is the heat at which the
-# whole stream would be as hot or cold as a branch may get.
-SUPPLY, OUTLET, SLOPE, MOST, RESISTANCE, PRICE, SHORTFALL, CAPPED, FURTHEST = range(9)
+# whole stream would be as hot or cold as a branch may get, and FURTHEST_FIRED the same for a branch with a furnace.
+SUPPLY, OUTLET, SLOPE, MOST, RESISTANCE, PRICE, SHORTFALL, CAPPED, FURTHEST, FURTHEST_FIRED = range(10)
 # GIVE is how far a return may slide toward the supply, and FIRED marks a price that then rises. The rest is the cost
 # law of the units whose higher-numbered side this is; BY_HEAT marks a law of the duty, which stands in for the area.
-GIVE, FIRED, FIXED, SIZE_COST, EXPONENT, BY_HEAT, DATA_ROWS = range(9, 16)
+GIVE, FIRED, FIXED, SIZE_COST, EXPONENT, BY_HEAT, DATA_ROWS = range(10, 17)
 # Entries of `local[period, unit]`. The caller sets what is added to the two end differences, the least duty, the least
 # approach, and by what share the unit's area costs more than its law says.
 OFFSET, LEAST, APPROACH, SURCHARGE = 0, 2, 3, 4

@@ -19,8 +19,11 @@ def _on_branches(network: Network, saving: float | None) -> list[str]:
         temperatures = {(x.stream, x.unit): x.inside if inside else x.outlet for x in worst}
         return listing(f"{stream} in {unit} ({celsius:.4g} °C)" for (stream, unit), celsius in temperatures.items())
 
-    notes, overshoot = [], (network.case.synthesis or SynthesisTable()).max_overshoot
-    bound = f"The bound of {overshoot:g} K on how far a branch may pass its target"
+    notes, rules = [], network.case.synthesis or SynthesisTable()
+    fired = rules.overshoot(fired=True) == 0 < rules.overshoot() and any(x.service == "furnace" for x in network.units)
+    bound = (
+        f"The bound on how far a branch may pass its target, {rules.overshoot():g} K{' or none in a furnace' * fired},"
+    )
     held = [branch for branch in network.branches if branch.at_bound and not branch.stated]
     if held or saving:
         where = f"binds for {places(held)}" if held else "binds nowhere in this network, but rules out others"

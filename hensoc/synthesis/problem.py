@@ -1,5 +1,6 @@
 """A synthesis problem on plain arrays."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -29,7 +30,8 @@ class Rules:
     max_units: int | None = None
     max_hot_utility: float | None = None
     min_subnetworks: int = 1
-    max_overshoot: float | None = None
+    overshoot: float = math.inf
+    fired_overshoot: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -83,24 +85,23 @@ class SynthesisProblem:
         """A stream's load, or a utility's largest duty, kW."""
         return self.load + self._of_utilities(lambda utility: utility.most_duty)
 
-    @cached_property
-    def branch_limit(self) -> Floats:
+    def branch_limit(self, fired: bool = False) -> Floats:
         """How hot a branch of a cold stream may get, or how cold one of a hot stream, °C. Infinite without a bound."""
-        overshoot = np.full(len(self.names), np.inf if self.rules.max_overshoot is None else self.rules.max_overshoot)
+        overshoot = np.full(len(self.names), self.rules.fired_overshoot if fired else self.rules.overshoot)
         overshoot[list(self.soft)] = 0.0
         limit = self.target + np.where(self.is_hot, -overshoot, overshoot)
         limit[:, list(self.stated_limits)] = list(self.stated_limits.values())
         return limit
 
-    @cached_property
-    def furthest(self) -> Floats:
+    def furthest(self, fired: bool = False) -> Floats:
         """The heat that would take a whole stream to its branch limit, kW."""
-        span = np.abs(self.branch_limit - self.supply)
+        limits = self.branch_limit(fired)
+        span = np.abs(limits - self.supply)
         heat = np.divide(span, self.slope, out=np.full_like(span, np.inf), where=self.slope > 0)
         for stream, curve in self.curves.items():
             sign = -1 if self.is_hot[stream] else 1
             for period in np.flatnonzero(np.isfinite(heat[:, stream])):
-                limit, along = self.branch_limit[period, stream], curve.temperature[period]
+                limit, along = limits[period, stream], curve.temperature[period]
                 heat[period, stream] = np.interp(sign * limit, sign * along, curve.heat[period], right=np.inf)
         return np.clip(heat, self.load, _ENDLESS)
 
@@ -191,7 +192,7 @@ class SynthesisProblem:
         return self.costs.annualization * self.costs.area
 
     def with_any_overshoot(self) -> Self:
-        return replace(self, rules=replace(self.rules, max_overshoot=None))
+        return replace(self, rules=replace(self.rules, overshoot=math.inf, fired_overshoot=math.inf))
 
     def with_fixed_returns(self) -> Self:
         """For the methods that know no sliding return. Each is put where it suits every stream that it may serve."""

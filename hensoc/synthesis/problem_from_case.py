@@ -164,5 +164,6 @@ def _rules(case: Case, names: tuple[str, ...], is_hot: tuple[bool, ...], streams
         table.max_units,
         table.max_hot_utility,
         max(1, table.min_subnetworks - (len(case.streams) - streams)),
-        None if table.any_overshoot else table.max_overshoot,
+        table.overshoot(),
+        table.overshoot(fired=True),
     )

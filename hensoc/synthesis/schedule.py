@@ -122,7 +122,7 @@ class Schedule:
         effort, pool, began = self._effort, self._pool, time.monotonic()
         elite: list[Any] = []
         rules = self._problem.rules
-        bounded = rules.max_overshoot is not None and len(rules.unsplit) < self._problem.streams
+        bounded = math.isfinite(rules.overshoot) and len(rules.unsplit) < self._problem.streams
         own_share = 1 - _PRICING_THE_BOUND * bounded
         for turn, (start_share, end_share, fresh) in enumerate(_ROUNDS):
             end = effort.deadline()

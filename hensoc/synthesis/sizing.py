@@ -45,7 +45,8 @@ class Sizer:
         self.shortfall_price[list(p.soft)] = 0.0
         self._data = data = np.zeros((len(p.periods), newton.DATA_ROWS, len(p.names)))
         data[:, newton.SUPPLY], data[:, newton.OUTLET], data[:, newton.SLOPE] = p.supply, p.outlet, p.slope
-        data[:, newton.MOST], data[:, newton.RESISTANCE], data[:, newton.FURTHEST] = p.most_heat, 1 / p.h, p.furthest
+        data[:, newton.MOST], data[:, newton.RESISTANCE], data[:, newton.FURTHEST] = p.most_heat, 1 / p.h, p.furthest()
+        data[:, newton.FURTHEST_FIRED] = p.furthest(fired=True)
         data[:, newton.PRICE], data[:, newton.GIVE], data[:, newton.FIRED] = p.price * p.weights[:, None], p.give, fired
         data[:, newton.SHORTFALL, : p.streams] = self.shortfall_price
         token, yearly = _TOKEN * float(load.mean() * np.abs(p.price).max()), p.costs.annualization

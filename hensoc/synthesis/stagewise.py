@@ -151,7 +151,7 @@ class Stagewise:
         """Add a stream's balances. Yields each unit's inlet and outlet temperature on it."""
         problem, model = self.problem, self.model
         supply, target, slope = (float(table[p, stream]) for table in (problem.supply, problem.target, problem.slope))
-        low, high = sorted((float(problem.branch_limit[p, stream]), np.inf if problem.is_hot[stream] else -np.inf))
+        low, high = sorted((float(problem.branch_limit()[p, stream]), np.inf if problem.is_hot[stream] else -np.inf))
         reach = np.clip(problem.supply[p], low, high).tolist() if overshoot and slope else []
         before, total = model.temperature.add(), 0.0
         before.bounds = supply, supply

@@ -134,7 +134,7 @@ def _branches(flowsheet: Flowsheet, periods: Mapping[str, Mapping[str, float]], 
     for side, way in place.passages.items():
         stream, sign = case.streams[way.stream], 1 if side == "cold" else -1
         stated = stream.max_temperature if side == "cold" else stream.min_temperature
-        overshoot = 0.0 if stream.soft else np.inf if rules.any_overshoot else rules.max_overshoot
+        overshoot = 0.0 if stream.soft else rules.overshoot(fired=unit.service == "furnace")
         for period, sheet in unit.sheets.items():
             values = periods[period]
             bound = values[f"{way.stream}.target"] + sign * overshoot if stated is None else stated

@@ -1,6 +1,8 @@
 """What each unit's temperatures depend on, worked out from where the units sit. Compiled by numba."""
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -21,12 +23,15 @@ SHARE, _STREAM_ROW, _SPLIT_ROW, ENDS_BRANCH, COUNT, LINK_COLUMNS = 2, 4, 6, 8, 1
 UNRELATED, EARLIER_STAGE, SAME_BRANCH, ITSELF, FRACTION = range(5)
 # `sums[row]` holds a stream (or SPLIT), the number of members, and the members.
 SPLIT = -1
+# numba's cache notices a change only in a function's own file, and not in those of the functions that it calls.
+_EDITION = zlib.crc32(b"".join(Path(__file__).with_stem(x).read_bytes() for x in ("constraints", "newton", "wiring")))
 
 
 def compiled(function: Callable[..., Any], inner: bool = False) -> Any:
     """The function in machine code, free of the GIL. It allocates nothing, which keeps compiling short."""
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp"}, "_nrt": False}
     options |= {"no_cpython_wrapper": inner, "no_cfunc_wrapper": True}
+    function.__qualname__ += f"_{_EDITION:x}"
     try:
         return numba.njit(function, cache=not inner, **options)
     except RuntimeError:  # no folder can be written, so every run compiles

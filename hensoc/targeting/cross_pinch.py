@@ -30,11 +30,9 @@ class AgainstPinch:
     positions: dict[tuple[str, str], Position]
 
 
-def against_pinch(solution: Solution, targets: PeriodTargets) -> AgainstPinch | None:
-    """For one operating point and its hottest pinch. None if it has no pinch."""
-    if not targets.cascade.pinches:
-        return None
-    network, pinch = solution.network, targets.cascade.pinches[0]
+def against_pinch(solution: Solution, targets: PeriodTargets) -> AgainstPinch:
+    """For one operating point and its hottest pinch, or else the end at which a threshold problem needs no utility."""
+    network, pinch = solution.network, targets.cascade.divisions[0]
     duties = {name: float(solution[f"{name}.duty"][0]) for name, x in network.places.items() if x.unit.has_duty}
     noise = _NOTICEABLE * max(duties.values(), default=0.0)
     heat, positions = {name: duties[name] for name in network.case.heaters}, dict[tuple[str, str], Position]()

@@ -10,11 +10,15 @@ from matplotlib.textpath import TextToPath
 from pytest import approx
 
 from hensoc.case.loading import case_text, load_case, parse_case
-from hensoc.flowsheet.periods import simulated_periods
+from hensoc.flowsheet.periods import simulated_periods, solution_at
+from hensoc.flowsheet.solver import Flowsheet
+from hensoc.reports.drawing import WIDEST
 from hensoc.reports.grid import grid_diagram
 from hensoc.reports.thermodynamic_grid import thermodynamic_grid
 from hensoc.retrofit.model import present_model
 from hensoc.retrofit.plant import existing_plant
+from hensoc.targeting.cross_pinch import against_pinch
+from hensoc.targeting.targets import case_targets
 from tests.random_networks import random_case
 from tests.retrofit.existing_networks import refinery_network, tangled_network
 
@@ -75,6 +79,32 @@ def test_any_topology_is_legible_with_its_loops(seed):
 def test_any_thermodynamic_grid_is_legible(seed):
     for case in tangled_network(seed, 6), refinery_network(seed, 25):
         assert_legible(shifted_grid(case), names_in(case))
+
+
+def drawn_width(svg):
+    return float(ElementTree.fromstring(svg).get("viewBox").split()[2])
+
+
+def test_a_crude_train_shows_its_vessels_and_its_furnace():
+    case = load_case("crude-train")
+    svg = grid_diagram(case, simulated_periods(case)["nominal"])
+    assert_legible(svg, [*names_in(case), "desalter", "preflash", "5 % vapour", "F"])
+    assert drawn_width(svg) <= WIDEST
+
+
+def test_a_wide_network_is_folded_to_fit_the_page():
+    case = refinery_network(0, 40)
+    svg = grid_diagram(case, simulated_periods(case)["nominal"])
+    assert_legible(svg, names_in(case))
+    assert drawn_width(svg) <= WIDEST and [text for text, _ in labels(svg)].count(next(iter(case.streams))) > 1
+
+
+def test_the_pinch_is_drawn_with_the_heat_across_it():
+    case = load_case("preheat-retrofit")
+    values = simulated_periods(case)["nominal"]
+    pinch = against_pinch(solution_at(Flowsheet(case), values), case_targets(case).periods["nominal"])
+    assert sum(pinch.heat.values()) == approx(14_453 - 10_957, abs=2)  # Yong's heater and target
+    assert_legible(grid_diagram(case, values, pinch=pinch), [f"{heat:,.0f} across" for heat in pinch.heat.values()])
 
 
 def test_long_names_and_markup_stay_legible_text():
