@@ -60,9 +60,11 @@ def command(
             "loss_unit": result.model.objective.unit,
             "left_out": [asdict(entry) for entry in history.left_out],
         }
-        emit(fields | {"notes": notes, "files": written})
+        emit(fields | {"warnings": history.warnings, "notes": notes, "files": written})
         return
     say(plant_data.fit_answer(result))
+    for line in history.warnings:
+        say(f"Warning: {line}")
     print_table("Left out", *plant_data.left_out_table(history))
     say()
     for line in notes:

@@ -54,8 +54,8 @@ def command(
     if method != "alternating" and (start or loops):
         raise InputError("--start and --loops are for --method alternating. The default method needs neither.")
     loaded = load_case(case, allow_site=True)
-    if not data.exists() and loaded.folder == EXAMPLES.absolute() and str(data) == f"{case}.csv":
-        data = EXAMPLES / data
+    if not data[0].exists() and loaded.folder == EXAMPLES.absolute() and list(map(str, data)) == [f"{case}.csv"]:
+        data = [EXAMPLES / data[0]]
     prepare_folder(out)
     how = Alternating(start or "temperatures", loops or "imbalance") if method == "alternating" else None
     result = reconcile(loaded, data, table=table_options, exclude=exclude or (), settling=settling, alternating=how)

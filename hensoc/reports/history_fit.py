@@ -47,7 +47,7 @@ def fit_report(result: Fit) -> str:
         Section("What was left out or assumed", [*left_out, *history.notes] or ["Nothing."]),
     ]
     title = f"Controlled variables for {model.name} from {Path(history.source).name}"
-    return render_page(title, plant_data.fit_answer(result), facts, sections, model.notes)
+    return render_page(title, plant_data.fit_answer(result), facts, sections, [*history.warnings, *model.notes])
 
 
 def _positions_plot(result: Fit) -> str:

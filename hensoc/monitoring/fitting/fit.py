@@ -3,7 +3,6 @@
 import os
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -26,6 +25,7 @@ from hensoc.soc.law.handles import Handles
 from hensoc.soc.law.model import Model, Objective, TrainedSensor
 from hensoc.soc.law.polynomial import Polynomial
 from hensoc.tables.options import TableOptions
+from hensoc.tables.readings import Paths
 
 Method = Literal["steps", "girei-linear", "girei-quadratic"]
 
@@ -68,7 +68,7 @@ class Fit:
 
 def fit(
     case: Case | str | os.PathLike[str],
-    data: str | os.PathLike[str],
+    data: Paths,
     *,
     method: Method = "steps",
     table: TableOptions | None = None,
@@ -77,7 +77,7 @@ def fit(
 ) -> Fit:
     """Fit a control law to the history in `data`. An InputError says why the history cannot show the gradient."""
     plant = load_plant(case)
-    history = read_history(Path(data), plant.tags, table, exclude)
+    history = read_history(data, plant.tags, table, exclude)
     # Upsets do no harm here, and every row near a move counts, so only the plant's own response is waited for.
     clean(history, settling="0")
     calm = ~transients(history, SETTLING)
@@ -89,7 +89,8 @@ def fit(
         proposal = step_test(
             plant.handles, np.median(record.positions, axis=0), len(prepared.sensors), _hold(history, prepared)
         )
-        return InputError(f"{history.source}: the gradient cannot be known from this history: {cause}. {proposal}")
+        message = f"{history.source}: the gradient cannot be known from this history: {cause}. {proposal}"
+        return InputError("\n  ".join([message, *history.warnings]))
 
     known = [index for index, tag in enumerate(prepared.sensors) if tag.variable in plant.upstream]
     names = [tag.name for tag in (*(prepared.sensors[index] for index in known), *prepared.recorded)]
@@ -256,7 +257,16 @@ def _model(plant: Plant, prepared: Prepared, found: Estimate, method: Method, la
         method=method,
         objective=Objective(plant.objective, difference_unit(plant.unit), plant.maximize),
         sensors=tuple(
-            TrainedSensor(tag.name, tag.variable, tag.unit, tag.noise, float(column.min()), float(column.max()))
+            TrainedSensor(
+                tag.name,
+                tag.variable,
+                tag.unit,
+                tag.noise,
+                float(column.min()),
+                float(column.max()),
+                plant_unit=tag.plant_unit,
+                density=tag.density,
+            )
             for tag, column in zip(tags, inputs.T, strict=True)
         ),
         validation=None,

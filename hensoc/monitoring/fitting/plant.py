@@ -152,7 +152,7 @@ def _network_plant(case: Case) -> Plant:
         raise case.error(
             (), f"nothing holds the target of {unheld[0]}. For `fit`, make it a limit or give it a holder."
         )
-    listed = [variable_tag(sensor.name, variables[sensor.variable], sensor.noise) for sensor in description.sensors]
+    listed = [variable_tag(x.name, variables[x.variable], x.noise, x.plant_unit) for x in description.sensors]
     others = (variable_tag(name, variable) for name, variable in variables.items() if not name.endswith(".ua"))
     tags = with_variables(listed, others)
     holders = [Limit(entry.variable, entry.side, entry.bound) for entry in problem.requirements if entry.held]

@@ -57,7 +57,10 @@ def reconcile(
     case = case if isinstance(case, Case) else load_case(case, allow_site=True)
     balances = balances_of(case)
     history = read_history(data, tags_of(case, balances), table, exclude)
-    return reconcile_history(case, balances, history, settling, alternating)
+    try:
+        return reconcile_history(case, balances, history, settling, alternating)
+    except InputError as error:  # a doubt about the table is then the likeliest cause
+        raise InputError("\n  ".join([str(error), *history.warnings])) from None
 
 
 def balances_of(case: Case) -> SolvedBalances:
