@@ -33,6 +33,8 @@ COMMANDS = {
     "models": "models",
     "plant": "plant",
     "record": "record",
+    "bridge": "bridge",
+    "simulated-plant": "simulated_plant",
     "export": "export",
     "doctor": "doctor",
     "schema": "schema",

@@ -16,9 +16,11 @@ from hensoc.soc.law.readings import Quality, Reading
 _LEAST_NOISE = 1e-9
 
 
-def law_sensors(description: Description, model: Model) -> list[Sensor]:
-    """The case's sensors that the model reads, then the position of each free handle."""
+def law_sensors(description: Description, model: Model | None) -> list[Sensor]:
+    """The case's sensors that the model reads, or all without one, then the position of each free handle."""
     own = {sensor.name: sensor for sensor in description.sensors}
+    if model is None:
+        return [*own.values(), *(Sensor(name, name) for name in description.free_handles if name not in own)]
     if absent := [sensor.name for sensor in model.sensors if sensor.name not in own]:
         raise InputError(
             f"The model reads {listing(absent)}, which {description.name} does not measure. "

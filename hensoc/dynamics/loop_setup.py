@@ -42,10 +42,15 @@ _MOST_SCANS_TO_START = 5_000
 
 
 class LoopSetup:
-    """`plant` is None where the connector is stepped from one steady state to the next."""
+    """`plant` is None where the connector is stepped from one steady state to the next.
 
-    def __init__(self, case: Case, connector: Connector, model: Model | None, steady: bool) -> None:
-        self._connector, self._model = connector, model
+    A `supervised` plant has its free handles moved from outside, as under a model, and shows all its sensors.
+    """
+
+    def __init__(
+        self, case: Case, connector: Connector, model: Model | None, steady: bool, *, supervised: bool = False
+    ) -> None:
+        self._connector, self._model, self._supervised = connector, model, supervised or model is not None
         self.problem, self.description = ControlProblem(connector), connector.description
         self.plant = (
             DynamicPlant(connector.simulator) if isinstance(connector, BuiltinConnector) and not steady else None
@@ -54,6 +59,7 @@ class LoopSetup:
         self.notes: list[str] = []
         if model:
             self._check(case, model)
+        if self._supervised:
             self.structure = holder_structure(self.description) if self.plant else ControlStructure(())
         elif self.plant:
             from hensoc.operability.analysis import control_structure
@@ -65,7 +71,7 @@ class LoopSetup:
                 self.notes.append("The splits stay at their nominal optimum. It takes a MODEL to move them.")
         else:
             raise InputError("PI loops run only on the built-in dynamic model. To step steady states, give a MODEL.")
-        self.sensors = law_sensors(self.description, model) if model else []
+        self.sensors = law_sensors(self.description, model) if self._supervised else []
         self.controlled = [variable for variable, _ in directions_of(self.structure)]
         if self.plant and (idle := [name for name in settings_of(case).loops if name not in self.structure.ranges]):
             self.notes.append(f"No PI loop moves {listing(idle)} in this run, so the settings for that are unused.")
@@ -91,7 +97,7 @@ class LoopSetup:
         sensors = [*self.sensors, *(loop_sensor(self.description, name) for name in self.controlled)]
         scan = self.plant.scan if self.plant else scenario.interval or STEADY_INTERVAL
         timeline = lay_out(scenario, self.description, scan, {sensor.name: sensor.variable for sensor in sensors})
-        if not self._model:
+        if not self._supervised:
             for index, event in enumerate(scenario.events):
                 if event.disconnect:
                     raise scenario.error(("events", index, "disconnect"), "without a MODEL there is no connection.")
@@ -142,7 +148,7 @@ class LoopSetup:
         tables = []
         for inputs, best in sets:
             starts = np.tile(problem.handles.start, (len(best.cost), 1))
-            for positions in (best.positions, starts) if self._model else (best.positions,):
+            for positions in (best.positions, starts) if self._supervised else (best.positions,):
                 parked = {name: np.full(len(positions), value) for name, value in self.structure.parked.items()}
                 batch = self._connector.evaluate(problem.inputs(positions, inputs) | parked)
                 tables.append(take(batch.values, np.flatnonzero(batch.ok)))
@@ -182,10 +188,10 @@ class LoopSetup:
             needed = min(needed, scans * self.plant.scan)
         return 240.0 * math.ceil(needed / 240)
 
-    def start(self, timeline: Timeline, reference: ReferenceOptimum) -> RegulatedPlant | SteadyPlant:
+    def start(self, timeline: Timeline, reference: ReferenceOptimum | None) -> RegulatedPlant | SteadyPlant:
         """At rest: with the free handles at their start values under a law, else where the loops take them."""
         inputs, handles = {name: float(x[0]) for name, x in timeline.parameters.items()}, self.problem.handles
-        if self._model:
+        if self._supervised or reference is None:
             given = complete_inputs(timeline.handles, self.description.variables, self.description.splits)[0]
             positions = handles.project(np.array([[given[name][0] for name in handles.names]]))[0]
         else:

@@ -64,6 +64,7 @@ class ModelService:
                     noise=x.noise,
                     low=x.low,
                     high=x.high,
+                    density=x.density,
                     has_fallback=x.name in model.fallbacks and x.name not in handles.names,
                 )
                 for x in model.sensors

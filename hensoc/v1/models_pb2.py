@@ -25,51 +25,51 @@ _sym_db = _symbol_database.Default()
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16hensoc/v1/models.proto\x12\thensoc.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xb1\x01\n\x0cModelVersion\x12\r\n\x05model\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\r\x12\x0e\n\x06\x61\x63tive\x18\x03 \x01(\x08\x12\x0e\n\x06sha256\x18\x04 \x01(\t\x12\x0f\n\x07\x63reator\x18\x05 \x01(\t\x12/\n\x0b\x63reate_time\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x10\n\x08\x63\x61mpaign\x18\x07 \x01(\t\x12\r\n\x05\x66\x61ult\x18\x08 \x01(\t\"\"\n\x11ListModelsRequest\x12\r\n\x05model\x18\x01 \x01(\t\"?\n\x12ListModelsResponse\x12)\n\x08versions\x18\x01 \x03(\x0b\x32\x17.hensoc.v1.ModelVersion\"c\n\x06Sensor\x12\x0b\n\x03tag\x18\x01 \x01(\t\x12\x0c\n\x04unit\x18\x02 \x01(\t\x12\r\n\x05noise\x18\x03 \x01(\x01\x12\x0b\n\x03low\x18\x04 \x01(\x01\x12\x0c\n\x04high\x18\x05 \x01(\x01\x12\x14\n\x0chas_fallback\x18\x06 \x01(\x08\"\x8f\x01\n\x06Handle\x12\x0b\n\x03tag\x18\x01 \x01(\t\x12\x0c\n\x04unit\x18\x02 \x01(\t\x12\x10\n\x03low\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x11\n\x04high\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\x10\n\x08max_step\x18\x05 \x01(\x01\x12\r\n\x05split\x18\x06 \x03(\t\x12\x13\n\x0bsplit_total\x18\x07 \x01(\x01\x42\x06\n\x04_lowB\x07\n\x05_high\"G\n\x0fGetModelRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\r\x12\x14\n\x0cinclude_file\x18\x03 \x01(\x08\"\xb2\x01\n\x10GetModelResponse\x12(\n\x07version\x18\x01 \x01(\x0b\x32\x17.hensoc.v1.ModelVersion\x12\"\n\x07sensors\x18\x02 \x03(\x0b\x32\x11.hensoc.v1.Sensor\x12\"\n\x07handles\x18\x03 \x03(\x0b\x32\x11.hensoc.v1.Handle\x12\x0b\n\x03\x63vs\x18\x04 \x03(\t\x12\x11\n\tloss_unit\x18\x05 \x01(\t\x12\x0c\n\x04\x66ile\x18\x06 \x01(\x0c\"?\n\x0f\x41\x64\x64ModelRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x0c\n\x04\x66ile\x18\x02 \x01(\x0c\x12\x0f\n\x07\x63omment\x18\x03 \x01(\t\"<\n\x10\x41\x64\x64ModelResponse\x12(\n\x07version\x18\x01 \x01(\x0b\x32\x17.hensoc.v1.ModelVersion\"{\n\x14\x41\x63tivateModelRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\r\x12\x1d\n\x10\x65xpected_version\x18\x03 \x01(\rH\x00\x88\x01\x01\x12\x0f\n\x07\x63omment\x18\x04 \x01(\tB\x13\n\x11_expected_version\"A\n\x15\x41\x63tivateModelResponse\x12(\n\x07version\x18\x01 \x01(\x0b\x32\x17.hensoc.v1.ModelVersion\"l\n\x16\x44\x65\x61\x63tivateModelRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x1d\n\x10\x65xpected_version\x18\x02 \x01(\rH\x00\x88\x01\x01\x12\x0f\n\x07\x63omment\x18\x03 \x01(\tB\x13\n\x11_expected_version\"C\n\x17\x44\x65\x61\x63tivateModelResponse\x12(\n\x07version\x18\x01 \x01(\x0b\x32\x17.hensoc.v1.ModelVersion\"j\n\x14RollBackModelRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x1d\n\x10\x65xpected_version\x18\x02 \x01(\rH\x00\x88\x01\x01\x12\x0f\n\x07\x63omment\x18\x03 \x01(\tB\x13\n\x11_expected_version\"A\n\x15RollBackModelResponse\x12(\n\x07version\x18\x01 \x01(\x0b\x32\x17.hensoc.v1.ModelVersion\"\xaf\x01\n\x06\x43hange\x12(\n\x04time\x18\x01 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\r\n\x05\x61\x63tor\x18\x02 \x01(\t\x12!\n\x06\x61\x63tion\x18\x03 \x01(\x0e\x32\x11.hensoc.v1.Action\x12\r\n\x05model\x18\x04 \x01(\t\x12\x0f\n\x07version\x18\x05 \x01(\r\x12\x18\n\x10previous_version\x18\x06 \x01(\r\x12\x0f\n\x07\x63omment\x18\x07 \x01(\t\"J\n\x12ListChangesRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x11\n\tpage_size\x18\x02 \x01(\r\x12\x12\n\npage_token\x18\x03 \x01(\t\"R\n\x13ListChangesResponse\x12\"\n\x07\x63hanges\x18\x01 \x03(\x0b\x32\x11.hensoc.v1.Change\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t*r\n\x06\x41\x63tion\x12\x16\n\x12\x41\x43TION_UNSPECIFIED\x10\x00\x12\x0e\n\nACTION_ADD\x10\x01\x12\x13\n\x0f\x41\x43TION_ACTIVATE\x10\x02\x12\x14\n\x10\x41\x43TION_ROLL_BACK\x10\x03\x12\x15\n\x11\x41\x43TION_DEACTIVATE\x10\x04\x32\xb3\x04\n\x0cModelService\x12I\n\nListModels\x12\x1c.hensoc.v1.ListModelsRequest\x1a\x1d.hensoc.v1.ListModelsResponse\x12\x43\n\x08GetModel\x12\x1a.hensoc.v1.GetModelRequest\x1a\x1b.hensoc.v1.GetModelResponse\x12\x43\n\x08\x41\x64\x64Model\x12\x1a.hensoc.v1.AddModelRequest\x1a\x1b.hensoc.v1.AddModelResponse\x12R\n\rActivateModel\x12\x1f.hensoc.v1.ActivateModelRequest\x1a .hensoc.v1.ActivateModelResponse\x12X\n\x0f\x44\x65\x61\x63tivateModel\x12!.hensoc.v1.DeactivateModelRequest\x1a\".hensoc.v1.DeactivateModelResponse\x12R\n\rRollBackModel\x12\x1f.hensoc.v1.RollBackModelRequest\x1a .hensoc.v1.RollBackModelResponse\x12L\n\x0bListChanges\x12\x1d.hensoc.v1.ListChangesRequest\x1a\x1e.hensoc.v1.ListChangesResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16hensoc/v1/models.proto\x12\thensoc.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xb1\x01\n\x0cModelVersion\x12\r\n\x05model\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\r\x12\x0e\n\x06\x61\x63tive\x18\x03 \x01(\x08\x12\x0e\n\x06sha256\x18\x04 \x01(\t\x12\x0f\n\x07\x63reator\x18\x05 \x01(\t\x12/\n\x0b\x63reate_time\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x10\n\x08\x63\x61mpaign\x18\x07 \x01(\t\x12\r\n\x05\x66\x61ult\x18\x08 \x01(\t\"\"\n\x11ListModelsRequest\x12\r\n\x05model\x18\x01 \x01(\t\"?\n\x12ListModelsResponse\x12)\n\x08versions\x18\x01 \x03(\x0b\x32\x17.hensoc.v1.ModelVersion\"\x85\x01\n\x06Sensor\x12\x0b\n\x03tag\x18\x01 \x01(\t\x12\x0c\n\x04unit\x18\x02 \x01(\t\x12\r\n\x05noise\x18\x03 \x01(\x01\x12\x0b\n\x03low\x18\x04 \x01(\x01\x12\x0c\n\x04high\x18\x05 \x01(\x01\x12\x14\n\x0chas_fallback\x18\x06 \x01(\x08\x12\x14\n\x07\x64\x65nsity\x18\x07 \x01(\x01H\x00\x88\x01\x01\x42\n\n\x08_density\"\x8f\x01\n\x06Handle\x12\x0b\n\x03tag\x18\x01 \x01(\t\x12\x0c\n\x04unit\x18\x02 \x01(\t\x12\x10\n\x03low\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x11\n\x04high\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\x10\n\x08max_step\x18\x05 \x01(\x01\x12\r\n\x05split\x18\x06 \x03(\t\x12\x13\n\x0bsplit_total\x18\x07 \x01(\x01\x42\x06\n\x04_lowB\x07\n\x05_high\"G\n\x0fGetModelRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\r\x12\x14\n\x0cinclude_file\x18\x03 \x01(\x08\"\xb2\x01\n\x10GetModelResponse\x12(\n\x07version\x18\x01 \x01(\x0b\x32\x17.hensoc.v1.ModelVersion\x12\"\n\x07sensors\x18\x02 \x03(\x0b\x32\x11.hensoc.v1.Sensor\x12\"\n\x07handles\x18\x03 \x03(\x0b\x32\x11.hensoc.v1.Handle\x12\x0b\n\x03\x63vs\x18\x04 \x03(\t\x12\x11\n\tloss_unit\x18\x05 \x01(\t\x12\x0c\n\x04\x66ile\x18\x06 \x01(\x0c\"?\n\x0f\x41\x64\x64ModelRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x0c\n\x04\x66ile\x18\x02 \x01(\x0c\x12\x0f\n\x07\x63omment\x18\x03 \x01(\t\"<\n\x10\x41\x64\x64ModelResponse\x12(\n\x07version\x18\x01 \x01(\x0b\x32\x17.hensoc.v1.ModelVersion\"{\n\x14\x41\x63tivateModelRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\r\x12\x1d\n\x10\x65xpected_version\x18\x03 \x01(\rH\x00\x88\x01\x01\x12\x0f\n\x07\x63omment\x18\x04 \x01(\tB\x13\n\x11_expected_version\"A\n\x15\x41\x63tivateModelResponse\x12(\n\x07version\x18\x01 \x01(\x0b\x32\x17.hensoc.v1.ModelVersion\"l\n\x16\x44\x65\x61\x63tivateModelRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x1d\n\x10\x65xpected_version\x18\x02 \x01(\rH\x00\x88\x01\x01\x12\x0f\n\x07\x63omment\x18\x03 \x01(\tB\x13\n\x11_expected_version\"C\n\x17\x44\x65\x61\x63tivateModelResponse\x12(\n\x07version\x18\x01 \x01(\x0b\x32\x17.hensoc.v1.ModelVersion\"j\n\x14RollBackModelRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x1d\n\x10\x65xpected_version\x18\x02 \x01(\rH\x00\x88\x01\x01\x12\x0f\n\x07\x63omment\x18\x03 \x01(\tB\x13\n\x11_expected_version\"A\n\x15RollBackModelResponse\x12(\n\x07version\x18\x01 \x01(\x0b\x32\x17.hensoc.v1.ModelVersion\"\xaf\x01\n\x06\x43hange\x12(\n\x04time\x18\x01 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\r\n\x05\x61\x63tor\x18\x02 \x01(\t\x12!\n\x06\x61\x63tion\x18\x03 \x01(\x0e\x32\x11.hensoc.v1.Action\x12\r\n\x05model\x18\x04 \x01(\t\x12\x0f\n\x07version\x18\x05 \x01(\r\x12\x18\n\x10previous_version\x18\x06 \x01(\r\x12\x0f\n\x07\x63omment\x18\x07 \x01(\t\"J\n\x12ListChangesRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x11\n\tpage_size\x18\x02 \x01(\r\x12\x12\n\npage_token\x18\x03 \x01(\t\"R\n\x13ListChangesResponse\x12\"\n\x07\x63hanges\x18\x01 \x03(\x0b\x32\x11.hensoc.v1.Change\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t*r\n\x06\x41\x63tion\x12\x16\n\x12\x41\x43TION_UNSPECIFIED\x10\x00\x12\x0e\n\nACTION_ADD\x10\x01\x12\x13\n\x0f\x41\x43TION_ACTIVATE\x10\x02\x12\x14\n\x10\x41\x43TION_ROLL_BACK\x10\x03\x12\x15\n\x11\x41\x43TION_DEACTIVATE\x10\x04\x32\xb3\x04\n\x0cModelService\x12I\n\nListModels\x12\x1c.hensoc.v1.ListModelsRequest\x1a\x1d.hensoc.v1.ListModelsResponse\x12\x43\n\x08GetModel\x12\x1a.hensoc.v1.GetModelRequest\x1a\x1b.hensoc.v1.GetModelResponse\x12\x43\n\x08\x41\x64\x64Model\x12\x1a.hensoc.v1.AddModelRequest\x1a\x1b.hensoc.v1.AddModelResponse\x12R\n\rActivateModel\x12\x1f.hensoc.v1.ActivateModelRequest\x1a .hensoc.v1.ActivateModelResponse\x12X\n\x0f\x44\x65\x61\x63tivateModel\x12!.hensoc.v1.DeactivateModelRequest\x1a\".hensoc.v1.DeactivateModelResponse\x12R\n\rRollBackModel\x12\x1f.hensoc.v1.RollBackModelRequest\x1a .hensoc.v1.RollBackModelResponse\x12L\n\x0bListChanges\x12\x1d.hensoc.v1.ListChangesRequest\x1a\x1e.hensoc.v1.ListChangesResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'hensoc.v1.models_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_ACTION']._serialized_start=1863
-  _globals['_ACTION']._serialized_end=1977
+  _globals['_ACTION']._serialized_start=1898
+  _globals['_ACTION']._serialized_end=2012
   _globals['_MODELVERSION']._serialized_start=71
   _globals['_MODELVERSION']._serialized_end=248
   _globals['_LISTMODELSREQUEST']._serialized_start=250
   _globals['_LISTMODELSREQUEST']._serialized_end=284
   _globals['_LISTMODELSRESPONSE']._serialized_start=286
   _globals['_LISTMODELSRESPONSE']._serialized_end=349
-  _globals['_SENSOR']._serialized_start=351
-  _globals['_SENSOR']._serialized_end=450
-  _globals['_HANDLE']._serialized_start=453
-  _globals['_HANDLE']._serialized_end=596
-  _globals['_GETMODELREQUEST']._serialized_start=598
-  _globals['_GETMODELREQUEST']._serialized_end=669
-  _globals['_GETMODELRESPONSE']._serialized_start=672
-  _globals['_GETMODELRESPONSE']._serialized_end=850
-  _globals['_ADDMODELREQUEST']._serialized_start=852
-  _globals['_ADDMODELREQUEST']._serialized_end=915
-  _globals['_ADDMODELRESPONSE']._serialized_start=917
-  _globals['_ADDMODELRESPONSE']._serialized_end=977
-  _globals['_ACTIVATEMODELREQUEST']._serialized_start=979
-  _globals['_ACTIVATEMODELREQUEST']._serialized_end=1102
-  _globals['_ACTIVATEMODELRESPONSE']._serialized_start=1104
-  _globals['_ACTIVATEMODELRESPONSE']._serialized_end=1169
-  _globals['_DEACTIVATEMODELREQUEST']._serialized_start=1171
-  _globals['_DEACTIVATEMODELREQUEST']._serialized_end=1279
-  _globals['_DEACTIVATEMODELRESPONSE']._serialized_start=1281
-  _globals['_DEACTIVATEMODELRESPONSE']._serialized_end=1348
-  _globals['_ROLLBACKMODELREQUEST']._serialized_start=1350
-  _globals['_ROLLBACKMODELREQUEST']._serialized_end=1456
-  _globals['_ROLLBACKMODELRESPONSE']._serialized_start=1458
-  _globals['_ROLLBACKMODELRESPONSE']._serialized_end=1523
-  _globals['_CHANGE']._serialized_start=1526
-  _globals['_CHANGE']._serialized_end=1701
-  _globals['_LISTCHANGESREQUEST']._serialized_start=1703
-  _globals['_LISTCHANGESREQUEST']._serialized_end=1777
-  _globals['_LISTCHANGESRESPONSE']._serialized_start=1779
-  _globals['_LISTCHANGESRESPONSE']._serialized_end=1861
-  _globals['_MODELSERVICE']._serialized_start=1980
-  _globals['_MODELSERVICE']._serialized_end=2543
+  _globals['_SENSOR']._serialized_start=352
+  _globals['_SENSOR']._serialized_end=485
+  _globals['_HANDLE']._serialized_start=488
+  _globals['_HANDLE']._serialized_end=631
+  _globals['_GETMODELREQUEST']._serialized_start=633
+  _globals['_GETMODELREQUEST']._serialized_end=704
+  _globals['_GETMODELRESPONSE']._serialized_start=707
+  _globals['_GETMODELRESPONSE']._serialized_end=885
+  _globals['_ADDMODELREQUEST']._serialized_start=887
+  _globals['_ADDMODELREQUEST']._serialized_end=950
+  _globals['_ADDMODELRESPONSE']._serialized_start=952
+  _globals['_ADDMODELRESPONSE']._serialized_end=1012
+  _globals['_ACTIVATEMODELREQUEST']._serialized_start=1014
+  _globals['_ACTIVATEMODELREQUEST']._serialized_end=1137
+  _globals['_ACTIVATEMODELRESPONSE']._serialized_start=1139
+  _globals['_ACTIVATEMODELRESPONSE']._serialized_end=1204
+  _globals['_DEACTIVATEMODELREQUEST']._serialized_start=1206
+  _globals['_DEACTIVATEMODELREQUEST']._serialized_end=1314
+  _globals['_DEACTIVATEMODELRESPONSE']._serialized_start=1316
+  _globals['_DEACTIVATEMODELRESPONSE']._serialized_end=1383
+  _globals['_ROLLBACKMODELREQUEST']._serialized_start=1385
+  _globals['_ROLLBACKMODELREQUEST']._serialized_end=1491
+  _globals['_ROLLBACKMODELRESPONSE']._serialized_start=1493
+  _globals['_ROLLBACKMODELRESPONSE']._serialized_end=1558
+  _globals['_CHANGE']._serialized_start=1561
+  _globals['_CHANGE']._serialized_end=1736
+  _globals['_LISTCHANGESREQUEST']._serialized_start=1738
+  _globals['_LISTCHANGESREQUEST']._serialized_end=1812
+  _globals['_LISTCHANGESRESPONSE']._serialized_start=1814
+  _globals['_LISTCHANGESRESPONSE']._serialized_end=1896
+  _globals['_MODELSERVICE']._serialized_start=2015
+  _globals['_MODELSERVICE']._serialized_end=2578
 # @@protoc_insertion_point(module_scope)

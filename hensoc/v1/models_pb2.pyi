@@ -162,6 +162,7 @@ class Sensor(_message.Message):
     LOW_FIELD_NUMBER: _builtins.int
     HIGH_FIELD_NUMBER: _builtins.int
     HAS_FALLBACK_FIELD_NUMBER: _builtins.int
+    DENSITY_FIELD_NUMBER: _builtins.int
     tag: _builtins.str
     """The tag of its readings."""
     unit: _builtins.str
@@ -174,6 +175,8 @@ class Sensor(_message.Message):
     """The high end of the trained range."""
     has_fallback: _builtins.bool
     """Whether the model has a law that works without this sensor."""
+    density: _builtins.float
+    """In kg/m3, to convert between a volume flow and a mass flow. Unset when the model has none for it."""
     def __init__(
         self,
         *,
@@ -183,12 +186,15 @@ class Sensor(_message.Message):
         low: _builtins.float = ...,
         high: _builtins.float = ...,
         has_fallback: _builtins.bool = ...,
+        density: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_density", b"_density", "density", b"density"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["has_fallback", b"has_fallback", "high", b"high", "low", b"low", "noise", b"noise", "tag", b"tag", "unit", b"unit"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_density", b"_density", "density", b"density", "has_fallback", b"has_fallback", "high", b"high", "low", b"low", "noise", b"noise", "tag", b"tag", "unit", b"unit"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__density: _TypeAlias = _typing.Literal["density"]  # noqa: Y015
+    _WhichOneofArgType__density: _TypeAlias = _typing.Literal["_density", b"_density"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__density) -> _WhichOneofReturnType__density | None: ...
 
 Global___Sensor: _TypeAlias = Sensor  # noqa: Y015
 
