@@ -58,7 +58,8 @@ class ForeignDcs:
     It never withdraws the operator's request, so it is the bridge alone that must wait for a fresh one.
     """
 
-    def __init__(self, folder):
+    def __init__(self, folder, more_nodes=None):
+        self._nodes = _nodes() | (more_nodes or {})
         self.folder, self.port, self._rng = folder, free_port(), random.Random(0)
         ensure_certificate(folder / "bridge.der", folder / "bridge.key", "bridge")
         (folder / "password").write_text(PASSWORD + "\n")
@@ -66,7 +67,7 @@ class ForeignDcs:
 
     def start(self, namespaces):
         settings = {"folder": str(self.folder), "port": self.port, "client": str(self.folder / "bridge.der")}
-        settings |= {"password": PASSWORD, "namespaces": namespaces, "nodes": _nodes()}
+        settings |= {"password": PASSWORD, "namespaces": namespaces, "nodes": self._nodes}
         (path := self.folder / "settings.json").write_text(json.dumps(settings))
         self.process = subprocess.Popen(
             ["node", SCRIPT, path], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
@@ -79,7 +80,7 @@ class ForeignDcs:
 
     def reset(self):
         self.faults, self.writes, self.values = {}, [], {}
-        self.set({name: node["value"] for name, node in _nodes().items()})
+        self.set({name: node["value"] for name, node in self._nodes.items()})
         self.watch, self.working, self.stuck = Supervision(WATCHDOG), dict.fromkeys(BRANCHES, 50.0), False
         self.share, self.writes = 0.5, []
         self.scan()

@@ -6,7 +6,6 @@ import numpy as np
 
 from hensoc.dynamics.live_plant import LivePlant
 from hensoc.dynamics.reference_optimum import measure_out, resting_losses
-from hensoc.services.bridge.bridge_file import bridge_from_data
 from hensoc.services.bridge.cycle import Bridge
 from hensoc.services.bridge.starter import starter_data, write_bridge
 from hensoc.services.client import Client
@@ -25,29 +24,35 @@ def bridge_data(model, service, **timing):
 
 
 class Rig:
-    def __init__(self, system, bridge):
-        self.system, self.bridge, self.plant = system, bridge, system.plant
-        self.operator = Operator(system, 0, lambda text: None)
+    """The operator asks for ON as soon as a new bridge is alive."""
+
+    def __init__(self, system, service):
+        self.system, self._service = system, service
+        self.bridge = Bridge(system.file, service)
+        self._operator = Operator(system, 0, lambda text: None)
+
+    async def replace_bridge(self, file, adviser=None):
+        await self.bridge.stop()
+        await self.system.advance(file.timing.watchdog)
+        self.bridge, self._operator = Bridge(file, self._service, adviser), Operator(self.system, 0, lambda text: None)
 
     async def scan(self, count=1):
         for _ in range(count):
             await self.bridge.scan()
             await self.system.advance(self.bridge.file.timing.scan)
-            await self.operator.look()
+            await self._operator.look()
 
 
 @asynccontextmanager
-async def rig(folder, plant, data, miswire=lambda data: None, adviser=None):
-    """The operator asks for ON as soon as the bridge is alive. `miswire` changes the bridge's copy of the file."""
+async def rig(folder, plant, data):
     file = write_bridge(folder / "bridge.toml", data)
     async with ControlSystem(file, plant) as system:
-        miswire(data)
         with Client(file.service) as service:
-            bridge = Bridge(bridge_from_data(data, folder / "bridge.toml"), service, adviser)
+            loop = Rig(system, service)
             try:
-                yield Rig(system, bridge)
+                yield loop
             finally:
-                await bridge.stop()
+                await loop.bridge.stop()
 
 
 async def integrated_loss(folder, case, connector, scenario, data):

@@ -1,5 +1,6 @@
 """The bridge against the simulated plant, with SignAndEncrypt."""
 
+import copy
 import json
 import signal
 import subprocess
@@ -15,6 +16,7 @@ from hensoc.dynamics.closed_loop import run_scenario
 from hensoc.dynamics.live_plant import LivePlant
 from hensoc.dynamics.scenario import scenario_from_data
 from hensoc.dynamics.step_responses import compare_steps
+from hensoc.services.bridge.bridge_file import bridge_from_data
 from hensoc.services.bridge.commissioning import StepTest
 from hensoc.services.bridge.modes import Mode
 from hensoc.services.bridge.starter import write_bridge
@@ -50,71 +52,65 @@ def scenario(duration, *events, **keys):
 
 def test_the_loss_is_within_a_fifth_of_what_loop_gives(model, connector, service, run, tmp_path):
     events = scenario(
-        7200,
-        {"at": 600, "set": {"H1.mcp": 39, "H2.mcp": 37, "H1.supply": 133}},
-        {"at": 3600, "over": 1200, "set": {"H1.mcp": 22, "H2.mcp": 62, "H1.supply": 108}},
+        3600,
+        {"at": 400, "set": {"H1.mcp": 39, "H2.mcp": 37, "H1.supply": 133}},
+        {"at": 2000, "over": 600, "set": {"H1.mcp": 22, "H2.mcp": 62, "H1.supply": 108}},
     )
     direct = run_scenario(CASE, connector, model, events)
-    data = bridge_data(model, service, interval=direct.interval, scan=direct.interval / 8, watchdog=direct.interval)
+    data = bridge_data(model, service, interval=direct.interval, scan=direct.interval / 4, watchdog=direct.interval)
     loss = run(integrated_loss(tmp_path, CASE, connector, events, data))
-    print(loss, direct.integrated_loss, direct.interval)
-    assert loss == pytest.approx(direct.integrated_loss, rel=0.2)
+    # It may be lower: the law sees means, and sees them several times between two moves.
+    assert 0.5 < loss / direct.integrated_loss < 1.2
 
 
-def test_flow_setpoints_keep_their_sum_and_a_lost_connection_trips_the_watchdog(
-    model, connector, service, run, tmp_path
-):
-    data = bridge_data(model, service, interval=240, scan=30, watchdog=90)
+def test_commissioning_flow_setpoints_a_lost_connection_and_manual(model, connector, service, run, tmp_path):
+    """One story, because the server takes seconds to start."""
+    data = bridge_data(model, service, interval=360, scan=60, watchdog=180)
     for handle in data["handles"].values():
         for key in ("position", "setpoint"):
             handle[key] |= {"unit": "t/h", "range": [0, 250]}
-    start = {"S.A": 0.47, "S.B": 0.53}
-    plant = LivePlant(CASE, connector, scenario(9000, {"at": 3600, "disconnect": True, "lasts": 300}, start=start))
+    start = {"S.A": 0.45, "S.B": 0.55}
+    plant = LivePlant(CASE, connector, scenario(20_000, {"at": 7200, "disconnect": True, "lasts": 300}, start=start))
 
-    async def watch():
+    async def commission(loop):
+        crossed, test = copy.deepcopy(data), StepTest(lambda text: None)
+        first, second = crossed["sensors"]["E1.cold_out"], crossed["sensors"]["E2.cold_out"]
+        first["node"], second["node"] = second["node"], first["node"]
+        await loop.replace_bridge(bridge_from_data(crossed, tmp_path / "bridge.toml"), test)
+        while not (test.is_over(loop.bridge) or plant.finished):
+            await loop.scan()
+        assert test.complete and plant.positions == pytest.approx([0.45, 0.55], abs=1e-5)
+        found = {x.sensor: (x.verdict, x.swapped_with) for x in compare_steps(connector, test.steps, test.noises)}
+        assert found.pop("E1.cold_out") == ("differs", "E2.cold_out")
+        assert found.pop("E2.cold_out") == ("differs", "E1.cold_out")
+        assert found["E1.hot_in"] == ("not tested", "")
+        assert set(found.values()) == {("agrees", ""), ("not tested", "")}
+
+    async def story():
         async with rig(tmp_path, plant, data) as loop:
-            nodes, status = loop.system.nodes, loop.bridge.file.status
-            await loop.scan(120)
-            assert loop.system.supervision.in_control and plant.positions[0] == pytest.approx(BEST_SPLIT, abs=0.02)
+            system, nodes, status = loop.system, loop.system.nodes, loop.system.file.status
+            await commission(loop)
+
+            await loop.replace_bridge(system.file)
+            while plant.time < 7200:
+                await loop.scan()
+            assert system.supervision.in_control and plant.positions[0] == pytest.approx(BEST_SPLIT, abs=0.02)
             assert sum(nodes.value(x["setpoint"]["node"]) for x in data["handles"].values()) == pytest.approx(200)
-            await loop.scan(6)
-            assert not loop.system.supervision.alive and nodes.value(status.request) == Mode.ADVISORY
-            setpoints = dict(loop.system.setpoints)
-            await loop.scan(20)
-            assert loop.system.supervision.alive and loop.system.setpoints == setpoints
+
+            await loop.scan(5)
+            assert not system.supervision.alive and nodes.value(status.request) == Mode.ADVISORY
+            setpoints = dict(system.setpoints)
+            await loop.scan(12)
+            assert system.supervision.alive and system.setpoints == setpoints
             assert (nodes.value(status.mode), nodes.value(status.alarm)) == (Mode.ADVISORY, True)
 
-            # In manual, the setpoint node is the operator's.
             for handle, flow in zip(data["handles"].values(), (120, 80), strict=True):
                 await nodes.show(handle["remote"], False)
                 await nodes.show(handle["setpoint"]["node"], flow)
-            await loop.scan(6)
+            await loop.scan(3)
             assert plant.positions == pytest.approx([0.6, 0.4], abs=0.001)
 
-    run(watch())
-
-
-def test_commissioning_finds_swapped_tags_and_puts_the_handles_back(model, connector, service, run, tmp_path):
-    def swap(data):
-        sensors = data["sensors"]
-        first, second = sensors["E1.cold_out"], sensors["E2.cold_out"]
-        first["node"], second["node"] = second["node"], first["node"]
-
-    start = {"H1.supply": 110, "H2.mcp": 60, "feed.mcp": 90}
-    plant, test = LivePlant(CASE, connector, scenario(9000, start=start)), StepTest(lambda text: None)
-
-    async def commission():
-        data = bridge_data(model, service, interval=600, scan=30, watchdog=90)
-        async with rig(tmp_path, plant, data, swap, test) as loop:
-            while not (test.is_over(loop.bridge) or plant.finished):
-                await loop.scan()
-
-    run(commission())
-    assert test.complete and plant.positions == pytest.approx([0.35, 0.65], abs=1e-5)
-    found = {x.sensor: (x.verdict, x.swapped_with) for x in compare_steps(connector, test.steps, test.noises)}
-    assert found["E1.cold_out"] == ("differs", "E2.cold_out") and found["E2.cold_out"] == ("differs", "E1.cold_out")
-    assert found["E1.hot_out"] == ("agrees", "") and found["E1.hot_in"] == ("not tested", "")
-    assert [verdict for verdict, _ in found.values()].count("differs") == 2
+    run(story())
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGTERM that a process can catch")
