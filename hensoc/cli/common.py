@@ -97,6 +97,19 @@ def prepare_folder(folder: Path | None) -> None:
         raise InputError(f"{folder}: results cannot be written there: {reason}.") from error
 
 
+def kelvins(text: str) -> float:
+    """The parser of an option that is a temperature difference, such as 10 or "18 degF"."""
+    from hensoc.units import DIFFERENCE, parse_quantity
+
+    try:
+        return float(text)
+    except ValueError:
+        try:
+            return parse_quantity(text, DIFFERENCE)
+        except InputError as error:
+            raise typer.BadParameter(f"{error}.") from None
+
+
 def parse_settings(settings: Sequence[str] | None, description: "Description", period: str | None) -> dict[str, float]:
     """The inputs that --period and --set give, in each variable's own unit."""
     import unicodedata

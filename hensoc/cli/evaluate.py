@@ -28,7 +28,7 @@ def command(
     model_file: ModelArgument,
     readings: Annotated[
         list[Path],
-        typer.Argument(metavar="READINGS...", help="Tables with the model's sensors and the free handles' positions."),
+        typer.Argument(metavar="READINGS", help="Tables with the model's sensors and the free handles' positions."),
     ],
     table_options: TableOptions,
     frozen_after: Annotated[

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from hensoc.cli.common import JsonOption, emit, note, print_table, say
+from hensoc.cli.common import JsonOption, emit, kelvins, note, print_table, say
 from hensoc.cli.table_options import table_flags
 from hensoc.errors import InputError, suggest
 from hensoc.tables.options import TableOptions
@@ -17,7 +17,9 @@ def command(
         str | None, typer.Argument(metavar="EXAMPLE-OR-TABLE", help="A bundled example, or a stream table.")
     ] = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE.toml", help="By default, named after the source.")] = None,
-    dtmin: Annotated[float | None, typer.Option(metavar="K", min=0, help="The least approach, for a table.")] = None,
+    dtmin: Annotated[
+        float | None, typer.Option(metavar="K", parser=kelvins, help="The least approach, for a table.")
+    ] = None,
     as_json: JsonOption = False,
     *,
     table_options: TableOptions,

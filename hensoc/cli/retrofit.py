@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from hensoc.cli.common import JsonOption, OutOption, emit, note, prepare_folder, print_table, progress, say
+from hensoc.cli.common import JsonOption, OutOption, emit, kelvins, note, prepare_folder, print_table, progress, say
 from hensoc.cli.table_options import table_flags
 from hensoc.cli.target import DtminOption, SourceArgument
 from hensoc.errors import InputError, listing
@@ -43,7 +43,7 @@ def command(
         float | None, typer.Option(metavar="PRICE", help="What that utility earns, per kW and year.")
     ] = None,
     waste_heat_dtmin: Annotated[
-        float | None, typer.Option(metavar="K", help="Its least approach. By default the network's.")
+        float | None, typer.Option(metavar="K", parser=kelvins, help="Its least approach. By default the network's.")
     ] = None,
     out: OutOption = None,
     json: JsonOption = False,

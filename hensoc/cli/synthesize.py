@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from hensoc.cli.common import JsonOption, emit, note, prepare_folder, print_table, progress, say
+from hensoc.cli.common import JsonOption, emit, kelvins, note, prepare_folder, print_table, progress, say
 from hensoc.cli.table_options import table_flags
 from hensoc.errors import InputError
 from hensoc.tables.options import TableOptions
@@ -39,7 +39,9 @@ def command(
     ] = None,
     seed: Annotated[int, _option("N", "With --iterations, the same seed gives the same network.", min=0)] = 0,
     method: Annotated[str, _option("NAME", "search, scip, sequential or pinch.")] = "search",
-    dtmin: Annotated[float | None, _option("K", "The least approach. By default the case's, or 10.")] = None,
+    dtmin: Annotated[
+        float | None, _option("K", "The least approach. By default the case's, or 10.", parser=kelvins)
+    ] = None,
     forbid: Annotated[list[str] | None, _option("A:B", "A match that must not be made.")] = None,
     require: Annotated[list[str] | None, _option("A:B", "A match that must be made.")] = None,
     no_splits: Annotated[bool, typer.Option("--no-splits", help="Split no stream.")] = False,

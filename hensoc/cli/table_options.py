@@ -87,6 +87,6 @@ def table_flags(times: bool = True) -> Callable[[Command], Command]:
 
 
 HistoryArgument = Annotated[
-    list[Path], typer.Argument(metavar="DATA...", help="The plant's readings, in CSV, TSV, xlsx or Parquet files.")
+    list[Path], typer.Argument(metavar="DATA", help="The plant's readings, in CSV, TSV, xlsx or Parquet files.")
 ]
 ExcludeOption = Annotated[list[str] | None, typer.Option("--exclude", metavar="SENSOR", help="Do not use this sensor.")]

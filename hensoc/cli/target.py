@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from hensoc.cli.common import JsonOption, OutOption, emit, note, prepare_folder, print_table, say
+from hensoc.cli.common import JsonOption, OutOption, emit, kelvins, note, prepare_folder, print_table, say
 from hensoc.cli.table_options import table_flags
 from hensoc.tables.options import TableOptions
 
@@ -13,7 +13,7 @@ SourceArgument = Annotated[
     str, typer.Argument(metavar="CASE-OR-TABLE", help="A case, a bundled example, or a stream table (CSV, xlsx).")
 ]
 DtminOption = Annotated[
-    float | None, typer.Option(metavar="K", help="The least approach. By default the case's, or 10.")
+    float | None, typer.Option(metavar="K", parser=kelvins, help="The least approach. By default the case's, or 10.")
 ]
 
 _MOST_PRINTED_INTERVALS = 40

@@ -17,6 +17,7 @@ OUTLIER = "outlier"
 
 _HOTTEST = 2500.0  # °C; historians mark failed readings with numbers such as 9999
 _LARGEST = 1e15
+_FAILURE_CODES = (999, 999.9, 9999, 9999.9, 99_999, 999_999, 32_767, 32_768, 65_535)  # with either sign
 _OUTLIER_DEVIATIONS = 5.0
 _JUMP_DEVIATIONS = 4.5
 _SHORTEST_FROZEN_RUN = 6
@@ -81,6 +82,9 @@ def _impossible(history: History, tag: Tag, column: Floats) -> Flags:
     upper = min(tag.upper, _HOTTEST if tag.unit == units.TEMPERATURE else _LARGEST)
     slack = max(5 * tag.noise, 0.03 if tag.is_fraction else 0.0)
     flags = (column < max(tag.lower, -_LARGEST) - slack) | (column > upper + slack)
+    coded = np.isin(np.abs(column), _FAILURE_CODES)
+    if coded.any() and len(others := np.abs(column[~coded & ~flags & ~np.isnan(column)])):
+        flags |= coded & (np.abs(column) > 2 * np.quantile(others, 0.99))  # a large flow may truly pass through one
     if tag.is_fraction and (flags & (column > 1) & (column <= 105)).sum() > 0.1 * (~np.isnan(column)).sum():
         raise InputError(
             f"{history.source}: {tag.name} is a fraction, but reads up to {np.nanmax(column[column <= 105]):g}. "

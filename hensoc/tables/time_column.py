@@ -161,7 +161,7 @@ def _unswapped(instants: Times, texts: list[str], column: Column) -> Times:
     It takes those of the days 1 to 12 with day and month swapped, and leaves the others as text.
     """
     known = ~np.isnat(instants)
-    converted = known & np.array([text[4:5] == "-" for text in texts], bool)
+    converted = known & np.array([text[4:5] == "-" and text[:4].isdigit() for text in texts], bool)
     months, days = instants[converted].astype("M8[M]"), instants[converted].astype("M8[D]")
     day_of_month = (days - months).astype(np.int64)
     if not converted.any() or day_of_month.max() >= 12:

@@ -219,6 +219,12 @@ def test_spikes_and_failure_codes_go_before_averaging(save):
     assert {entry.reason: entry.count for entry in history.left_out} == {"impossible value": 1, "outlier": 1}
 
 
+def test_a_failure_code_that_holds_for_long_is_not_averaged(save):
+    rows = "".join(f"F,2025-03-17 00:{minute},{value}\n" for minute, value in (("00", 20), (10, 9999), (50, 22)))
+    history = read_history(save("tag,time,value\n" + rows), [Tag("F", "F", "kg/s")], TableOptions(interval="1h"))
+    assert_allclose(history.values, [[21]])
+
+
 STREAMS = {
     "a group above": ("Stream,Temperature (°F),,CP\n,Supply,Target,kW/K\nH1,392,212,10\n", {}),
     "words in two rows": ("Stream,Supply,Target,Heat capacity\n,temp,temp,flow rate\n,°F,°F,kW/K\nH1,392,212,10\n", {}),

@@ -66,6 +66,17 @@ def test_dates_that_a_spreadsheet_swapped_are_put_back(cli):
     assert "swapped" in result["warnings"][0]
 
 
+def test_a_shutdown_is_named_and_is_no_fouling(cli):
+    result = cli("reconcile", EXPORTS / "thermometers.toml", EXPORTS / "stopped.csv", "--json").json
+    assert result["fouling"]["E1"]["ua"] == pytest.approx([60] * len(result["fouling"]["E1"]["at"]), rel=0.02)
+    assert [entry["count"] for entry in result["left_out"] if "stopped" in entry["reason"]] == [25]
+
+
+def test_a_heat_loss_is_named(cli):
+    result = cli("reconcile", EXPORTS / "one.toml", EXPORTS / "imbalance.csv", "--json").json
+    assert result["values"]["E1.ua"] == pytest.approx(59, abs=1) and "imbalance" in " ".join(result["warnings"])
+
+
 def test_one_stamp_of_zero_loses_only_its_row():
     history = read_history(EXPORTS / "unix-time.csv", [Tag("TI101", "TI101", "°C")])
     assert (len(history), history.when(0)) == (23, "2025-03-17 00:00")
@@ -75,6 +86,13 @@ def test_a_row_of_errors_is_not_a_missing_stream(cli):
     assert "750 kW of heating" in cli("target", EXPORTS / "good.xlsx", "--dtmin", 10).out
     outcome = cli("target", EXPORTS / "ref-row.xlsx", "--dtmin", 10)
     assert outcome.status == 2 and "row 3" in outcome.err and "#REF!" in outcome.err
+
+
+def test_the_command_line_takes_units_as_plants_write_them(cli):
+    assert "750 kW of heating" in cli("target", EXPORTS / "good.xlsx", "--dtmin", "18 DEG_F").out
+    assert "cannot be converted" in cli("target", EXPORTS / "good.xlsx", "--dtmin", "18 kW").err
+    values = cli("simulate", "crude-train", "--set", "crude.volume_flow=86400 BPD", "--json").json["values"]
+    assert values["crude.volume_flow"] == pytest.approx(3600 * 0.158987294928)
 
 
 @pytest.mark.parametrize("file", ["or-in-units.csv", "flow-heat-capacity.csv"])
