@@ -13,6 +13,7 @@ from hensoc.connectors.journal import Journal
 from hensoc.dynamics.scenario import load_scenario
 from hensoc.monitoring.fitting.plant import load_plant
 from hensoc.services.access import load_access
+from hensoc.services.bridge.bridge_file import load_bridge
 from hensoc.services.server import Server
 from hensoc.services.settings import Settings
 from tests.contract.interface import STORED
@@ -54,6 +55,11 @@ def test_the_other_files_that_users_write_open():
     assert load_plant(STORED / "fit-case-1.toml").handles.names == ["S.A", "S.B"]
     assert len(load_scenario(STORED / "scenario-1.toml").events) == 4
     assert load_access(STORED / "access-1.toml").identify("Bearer a-token-for-the-dcs", ()).name == "dcs"
+
+
+def test_bridge_files_open_whole():
+    for file in STORED.glob("bridge-*.toml"):
+        assert holds(load_bridge(file).model_dump(mode="json"), tomllib.loads(file.read_text(encoding="utf-8")))
 
 
 def test_samples_keep_their_columns(cli, tmp_path):
