@@ -76,17 +76,26 @@ class Minima:
     """[point, variable, variable], in spans: the Lagrangian's curvature, as far as the descent has learnt it."""
 
 
-def minimise(programmes: Programmes, start: Floats, hessian: Floats | None = None, tolerance: float = 0.0) -> Minima:
-    """The local minimum that each programme reaches from its row of `start`.
+@dataclass(frozen=True, eq=False)
+class Shortcut:
+    """For programmes that are much alike, and whose minima need not be exact."""
 
-    A `hessian` from like programmes saves most of the steps. A step that promises less than `tolerance` is not taken.
-    """
-    return _Descent(programmes, start, tolerance).run(hessian)
+    hessian: Floats
+    """A curvature to start from, as in `Minima`. A good one saves most of the steps."""
+    tolerance: float
+    """A step that promises less than this is not taken."""
+    steps: int
+    """The most that are taken. A kink in a constraint can keep a few programmes crawling for long."""
+
+
+def minimise(programmes: Programmes, start: Floats, shortcut: Shortcut | None = None) -> Minima:
+    """The local minimum that each programme reaches from its row of `start`."""
+    return _Descent(programmes, start, shortcut).run()
 
 
 class _Descent:
-    def __init__(self, programmes: Programmes, start: Floats, tolerance: float) -> None:
-        self.programmes, self.domain, self.tolerance = programmes, programmes.domain, tolerance
+    def __init__(self, programmes: Programmes, start: Floats, shortcut: Shortcut | None) -> None:
+        self.programmes, self.domain, self.shortcut = programmes, programmes.domain, shortcut
         self.spans = self.domain.span[self.domain.independent]
         self.positions = self.domain.project(start)
         count, size = len(start), len(self.spans)
@@ -96,16 +105,16 @@ class _Descent:
         self.multipliers = np.zeros_like(self.values[:, 1:])
         self.radius, self.penalty, self.steepness = np.zeros((3, count))
 
-    def run(self, known: Floats | None) -> Minima:
+    def run(self) -> Minima:
         live = np.flatnonzero(np.isfinite(self.values[:, 0]) & bool(self.spans.size))
         if live.size:
             live = live[self._differentiate(live)]
             self.steepness = np.abs(self.slopes[:, 0]).max(axis=1) + 1e-6 * np.abs(self.values[:, 0]) + 1e-30
             self.penalty = 0.1 * self.steepness
             first = self.steepness[:, None, None] * self.domain.metric * np.outer(self.spans, self.spans)
-            if known is not None:
-                first[:] = known
-            for _ in range(_FRESH_STARTS):
+            if self.shortcut:
+                first[:] = self.shortcut.hessian
+            for _ in range(1 if self.shortcut else _FRESH_STARTS):
                 self.hessian[live], self.radius[live], before = first[live], _FIRST_RADIUS, self.values[live, 0]
                 unfinished = np.isin(live, self._converge(live))
                 huge = _trace(self.hessian[live]) > _HUGE_GROWTH * _trace(first[live])
@@ -114,7 +123,8 @@ class _Descent:
 
     def _converge(self, live: Indices) -> Indices:
         """Returns the points that are still on their way."""
-        for _ in range(_ITERATIONS + _ITERATIONS_PER_VARIABLE * len(self.spans)):
+        most = self.shortcut.steps if self.shortcut else _ITERATIONS + _ITERATIONS_PER_VARIABLE * len(self.spans)
+        for _ in range(most):
             if not live.size:
                 break
             live = self._iterate(live)
@@ -163,7 +173,8 @@ class _Descent:
         promised = self.penalty[live] * mended - cost_rise
         rounding = 0.01 * self.programmes.precision * (np.abs(values[:, 0]) + self.steepness[live])
         going = (promised > rounding) & ((cost_rise < -0.5 * promised) | (mended > _ROUNDING))
-        going &= (promised > self.tolerance) | (mended > _REACHABLE)
+        if self.shortcut:
+            going &= (promised > self.shortcut.tolerance) | (mended > _REACHABLE)
         return live[going], step[going], promised[going]
 
     def _iterate(self, live: Indices) -> Indices:

@@ -9,11 +9,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hensoc.case.schema import Case
-from hensoc.numerics.arrays import Floats
+from hensoc.numerics.arrays import Floats, matrix_power
 from hensoc.soc.design.effort import Effort
-from hensoc.soc.design.optimum import Optimum, WarmStart, descend, find_optimum, scout
+from hensoc.soc.design.optimum import Optimum, find_optimum
 from hensoc.soc.design.problem import ControlProblem, Inputs, take
 from hensoc.soc.design.sampling import anywhere
+from hensoc.soc.design.scouting import Scouted, scout
 from hensoc.soc.design.validation import Outcome, Trial, draw_conditions, run_loops
 from hensoc.soc.law.control_law import Law
 
@@ -21,12 +22,10 @@ DAMPINGS = (0.6, 0.3, 0.9)
 """The shares of a full step that are tried. The first is stable even where the curvature is three times too low."""
 _FLAT = 1e-5  # of the steepest direction
 _SURVEYED = 100  # optima: enough to show the size and the flat directions of the cost
-_SCOUTS = 40  # disturbances, each descended twice: a second basin at a tenth of the range shows among them
-_ACCURACY = 3e-5  # of the loss of constant handles: a few per cent of the least loss that a law reaches
 _CLEARLY_BETTER = 0.98  # of a score: smaller gains are the luck of the tuning runs
 _NEGLIGIBLE = 1e-7  # of the cost scale: about the error of the optimum itself
 _LEAST_CURVATURE = 1e-4  # of the cost scale, in every direction, so that the law's programme has one solution
-_CURVATURE_STEP = 0.02  # in spans: the curvature that matters is that over a step of the law
+_LEAST_BENT, _HESSIAN_COLUMNS = 10, 400  # optima, and optima times CVs, over which the curvature is averaged
 
 T = TypeVar("T")
 
@@ -70,16 +69,14 @@ class Study:
         return np.random.default_rng([self.seed, zlib.crc32(purpose.encode())])
 
     def optimum(self, disturbances: Inputs, count: int) -> Optimum:
-        if warm := self.warm_start:
-            return descend(self.problem, disturbances, np.tile(warm.positions, (count, 1)), warm)
         one_start = self.effort.on_surrogate or self.problem.description.expensive
+        if self.effort.thrifty and not one_start and self._scouted:
+            return self._scouted.optimum(disturbances, count)
         return find_optimum(self.problem, disturbances, count, restarts=0 if one_start else 2)
 
     @cached_property
-    def warm_start(self) -> WarmStart | None:
-        if not self.effort.thrifty or self.effort.on_surrogate:
-            return None
-        return scout(self.problem, draw_conditions(self.problem, _SCOUTS, self.rng("scouts"))[0], _SCOUTS, _ACCURACY)
+    def _scouted(self) -> Scouted | None:
+        return scout(self.problem, self.rng("scouts"))
 
     @cached_property
     def _trials(self) -> list[Trial]:
@@ -154,18 +151,12 @@ class Study:
     @cached_property
     def _bending(self) -> tuple[Floats, Floats]:
         """In spans: the mean absolute Hessian of the Lagrangian at the optima, and the size of the gradient there."""
-        problem, survey = self.problem, self._survey
-        size = len(self._spans)
-
-        def gradients(positions: Floats, disturbances: Inputs) -> Floats:
-            return problem.gradients(positions, disturbances).reshape(len(positions), -1)
-
-        points = np.arange(min(survey.count, max(10, 400 // size)))
+        survey = self._survey
+        points = np.arange(min(survey.count, max(_LEAST_BENT, _HESSIAN_COLUMNS // len(self._spans))))
         optimum = survey.optimum.take(points)
-        second = problem.differences(gradients, optimum.positions, take(survey.disturbances, points), _CURVATURE_STEP)
         weights = np.hstack([np.ones((len(points), 1)), optimum.multipliers])
-        hessians = np.einsum("pk,pkij->pij", weights, np.nan_to_num(second).reshape(len(points), -1, size, size))
-        hessians = (hessians + hessians.transpose(0, 2, 1)) / 2 * np.outer(self._spans, self._spans)
+        second = self.problem.hessians(optimum.positions, take(survey.disturbances, points))
+        hessians = np.einsum("pk,pkij->pij", weights, second)
         slopes = self.without_flat(self.optimal_gradients[:, 0]) * self._spans
         return matrix_power(hessians, 1.0).mean(axis=0), matrix_power(slopes.T @ slopes / len(slopes), 0.5)
 
@@ -211,9 +202,3 @@ class Study:
         """The law with the damping that does best in closed loop."""
         laws = [replace(law, damping=damping) for damping in dampings]
         return self.best_of(dict(zip(laws, self.scores(laws), strict=True)))
-
-
-def matrix_power(symmetric: Floats, power: float) -> Floats:
-    """|A| to a power, for one matrix or a stack."""
-    values, axes = np.linalg.eigh(symmetric)
-    return (axes * np.abs(values)[..., None, :] ** power) @ np.swapaxes(axes, -1, -2)

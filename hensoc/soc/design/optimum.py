@@ -7,15 +7,15 @@ import numpy as np
 
 from hensoc.numerics.arrays import Flags, Floats, Indices
 from hensoc.numerics.memory import Memory
-from hensoc.numerics.sqp import TIE, Minima, minimise
-from hensoc.soc.design.problem import ControlProblem, Inputs, take
+from hensoc.numerics.sqp import TIE, Minima, Shortcut, minimise
+from hensoc.soc.design.problem import ControlProblem, Inputs, slices, take
 from hensoc.soc.design.sampling import anywhere
 from hensoc.soc.law.handles import Handles
 from hensoc.tolerances import FEASIBLE_WITHIN
 
 _SCOUTS = 150  # the first points of a large batch: a better basin at a fiftieth of the range shows among them
 _SAME_VIOLATION = 1e-4  # of a requirement's scale
-_MOST_ENTRIES = 4_000_000  # of the constraint matrices at one time
+_MOST_ENTRIES = 8_000_000  # of the constraint matrices at one time
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,16 +52,6 @@ class Optimum:
         return merged
 
 
-@dataclass(frozen=True, eq=False)
-class WarmStart:
-    """What descents at like disturbances have learnt, where all of them led into one basin."""
-
-    positions: Floats
-    hessian: Floats
-    tolerance: float
-    """The cost within which an optimum counts as found."""
-
-
 def find_optimum(problem: ControlProblem, disturbances: Inputs, count: int, *, restarts: int = 2) -> Optimum:
     """The best of a descent from the start values and of `restarts` more from random positions.
 
@@ -93,43 +83,12 @@ def _is_same(best: Optimum, before: Optimum) -> bool:
     return bool(((best.cost == before.cost) | ~best.feasible).all() and (best.feasible == before.feasible).all())
 
 
-def scout(problem: ControlProblem, disturbances: Inputs, count: int, accuracy: float) -> WarmStart | None:
-    """Descend at a few disturbances from the start values and from anywhere. None unless they show one basin.
-
-    `accuracy` is the share of the loss of constant handles within which the optima that follow are to be found.
-    """
-    points, handles = np.arange(count), problem.handles
-    starts = np.vstack([np.tile(handles.start, (count, 1)), anywhere(handles, count, np.random.default_rng(0))])
-    minima = minimise(_Programmes(problem, take(disturbances, np.tile(points, 2)), 2 * count), starts)
-    both = _as_optimum(problem, [minima])
-    first = both.take(points)
-    if not (sound := first.feasible).any():
-        return None
-    # Medians leave a handle that the cost does not depend on at its start.
-    middle = handles.project(np.median(first.positions[sound], axis=0, keepdims=True))
-    held = problem.smooth(np.tile(middle, (count, 1)), disturbances)[:, 0]
-    tolerance = accuracy * float(np.nan_to_num(np.abs(held - first.cost))[sound].mean())
-    best = first.or_better(both.take(count + points), points)
-    if (best.feasible & ~(sound & (first.cost - best.cost <= tolerance))).any():
-        return None
-    hessians = minima.hessians[:count][sound]
-    sizes = np.trace(hessians, axis1=1, axis2=2)
-    return WarmStart(middle[0], hessians[sizes <= np.median(sizes)].mean(axis=0), tolerance)
-
-
-def descend(problem: ControlProblem, disturbances: Inputs, start: Floats, warm: WarmStart | None = None) -> Optimum:
+def descend(problem: ControlProblem, disturbances: Inputs, start: Floats, shortcut: Shortcut | None = None) -> Optimum:
     """The local optimum that each point reaches from its start."""
     size = len(problem.handles.each)
-    chunk = max(1, _MOST_ENTRIES // max(1, size * (2 * size + len(problem.requirements))))
-    hessian, tolerance = (warm.hessian, warm.tolerance) if warm else (None, 0.0)
-    parts = (slice(first, first + chunk) for first in range(0, max(1, len(start)), chunk))
-    return _as_optimum(
-        problem,
-        [
-            minimise(_Programmes(problem, take(disturbances, x), len(start[x])), start[x], hessian, tolerance)
-            for x in parts
-        ],
-    )
+    parts = slices(len(start), _MOST_ENTRIES // max(1, size * (2 * size + len(problem.requirements))))
+    programmes = ((_Programmes(problem, take(disturbances, part), len(start[part])), start[part]) for part in parts)
+    return _as_optimum(problem, [minimise(*each, shortcut) for each in programmes])
 
 
 def _as_optimum(problem: ControlProblem, parts: Sequence[Minima]) -> Optimum:

@@ -20,6 +20,7 @@ Inputs = Mapping[str, Floats]
 
 _MOST_VALUES = 5_000_000  # in one call to the connector, to bound memory
 _MOST_PROBES = 30_000  # the same for the probes of gradients
+_CURVATURE_STEP = 0.02  # in spans
 _EXACT = 1e-9  # a simulator with a precision below this is differenced forward, and any other centrally
 _SPAN_IN_SCALES = 100  # without the simulator's help, a holder's whole range is taken to be worth so much of its target
 
@@ -216,11 +217,22 @@ class ControlProblem:
         memory = memory or Memory(len(positions))
         here = self.smooth(positions, disturbances, memory) if here is None else here
         parts = []
-        for part in _slices(len(positions), _MOST_PROBES // max(1, len(self.handles.independent))):
+        for part in slices(len(positions), _MOST_PROBES // max(1, len(self.handles.independent))):
             at, where = positions[part], take(disturbances, part)
             nearby = partial(self._smooth, hints=Hints(memory=memory.at(part), near=self.inputs(at, where)))
             parts.append(self.differences(nearby, at, where, 0.3 * math.sqrt(precision), here[part]))
         return np.concatenate(parts)
+
+    def hessians(self, positions: Floats, disturbances: Inputs) -> Floats:
+        """[point, 1 + requirement, coordinate, coordinate], in spans, over a distance like a step of the law."""
+        spans = self.handles.span[self.handles.independent]
+
+        def gradients(at: Floats, where: Inputs) -> Floats:
+            return self.gradients(at, where).reshape(len(at), -1)
+
+        second = np.nan_to_num(self.differences(gradients, positions, disturbances, _CURVATURE_STEP))
+        second = second.reshape(len(positions), -1, len(spans), len(spans))
+        return (second + second.swapaxes(2, 3)) / 2 * np.outer(spans, spans)
 
     def differences(
         self,
@@ -280,7 +292,7 @@ class ControlProblem:
         hints = replace(hints, read=[name for name in read if name in variables])
         uses_hints = connector.hinted(hints) is not connector
         chunk = _MOST_VALUES // (len(disturbances) + len(read) if uses_hints else len(variables))
-        for part in _slices(len(positions), len(positions) if uses_hints and hints.near else chunk):
+        for part in slices(len(positions), len(positions) if uses_hints and hints.near else chunk):
             if len(positions):
                 own = hints if hints.near else replace(hints, memory=hints.memory and hints.memory.at(part))
                 batch = connector.hinted(own).evaluate(self.inputs(positions[part], take(disturbances, part)))
@@ -290,8 +302,8 @@ class ControlProblem:
         return np.vstack(tables)
 
 
-def _slices(count: int, most: int) -> list[slice]:
-    """At least one."""
+def slices(count: int, most: int) -> list[slice]:
+    """At least one, each of at most `most` points."""
     return [slice(start, start + max(1, most)) for start in range(0, max(1, count), max(1, most))]
 
 

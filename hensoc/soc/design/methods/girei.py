@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-from hensoc.numerics.arrays import Floats
-from hensoc.soc.design.campaign_study import Study, matrix_power
+from hensoc.numerics.arrays import Floats, matrix_power
+from hensoc.soc.design.campaign_study import Study
 from hensoc.soc.design.methods.base import DEGREES, Fitted, NotApplicableError
 from hensoc.soc.design.methods.whole_range import Grid, operating_grid, regressed
 from hensoc.soc.design.problem import Inputs

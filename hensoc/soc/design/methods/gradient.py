@@ -1,8 +1,9 @@
 """The default method: regress the gradients where the loop will run, and measure the constraints."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain, combinations
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from hensoc.soc.law.polynomial import Polynomial
 CLOSE, AROUND, UNDER_WAY = range(3)
 _SPREADS = np.array([0.03, 0.10, 0.10])
 _LEAST_GAIN = 0.05
+_MOST_MIXED = 4
 _AGAIN_BELOW = 0.5  # the settings are gone through again while that has halved the loss
 
 
@@ -106,6 +108,9 @@ class Laws:
             scores.update(zip(new, self.study.scores([self.law(degree, each, sensors) for each in new]), strict=True))
             return {each: scores[each] for each in tried}
 
+        if self.study.effort.thrifty:
+            settings = _tuned_at_once(settings, scored, self.study.best_of)
+            return settings, scores[settings]
         before = np.inf
         while (now := scored(settings)[settings]) < _AGAIN_BELOW * before and not self.study.is_negligible(now):
             before = now
@@ -113,6 +118,20 @@ class Laws:
                 if not self.study.is_negligible(scores[settings]):
                     settings = self.study.best_of(scored(settings, *(replace(settings, **{name: x}) for x in values)))
         return settings, scores[settings]
+
+
+def _tuned_at_once(
+    first: Settings,
+    scored: Callable[..., dict[Settings, float]],
+    best_of: Callable[[dict[Settings, float]], Settings],
+) -> Settings:
+    """In two batches: each setting is changed alone, and then those changes that helped are made together."""
+    alone = {name: [replace(first, **{name: value}) for value in values] for name, values in _CHOICES.items()}
+    scores = scored(first, *chain(*alone.values()))
+    best = {name: best_of({each: scores[each] for each in (first, *tried)}) for name, tried in alone.items()}
+    helpful = sorted((name for name in best if best[name] != first), key=lambda name: scores[best[name]])
+    mixes = (mix for size in range(1, len(helpful) + 1) for mix in combinations(helpful[:_MOST_MIXED], size))
+    return best_of(scored(first, *(replace(first, **{x: getattr(best[x], x) for x in mix}) for mix in mixes)))
 
 
 def first_laws(study: Study, sensors: Sequence[int]) -> Laws:
