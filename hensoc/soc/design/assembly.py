@@ -1,52 +1,55 @@
 """A validated law as a model: with its sensors' trained ranges, and how the readings vary together."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import asdict
 
 import numpy as np
 
+from hensoc.connectors.base import Description, Sensor
+from hensoc.flowsheet.worth import Worth
 from hensoc.numerics.arrays import Floats, Indices
+from hensoc.soc.design.assessment import loss_scale
 from hensoc.soc.design.campaign_study import Study
+from hensoc.soc.design.comparison import Candidate
 from hensoc.soc.design.sampling import disturbance_ranges
-from hensoc.soc.design.validation import run_loop
+from hensoc.soc.design.validation import Outcome, run_loop
 from hensoc.soc.law.control_law import Law
-from hensoc.soc.law.model import Fallback, Model, Objective, Performance, TrainedSensor
+from hensoc.soc.law.model import Model, Objective, ObjectiveWorth, TrainedSensor
 from hensoc.soc.law.safeguards import Consistency
 
 _STEPS_BETWEEN = 1500
 
 
 def assemble_model(
-    study: Study,
-    method: str,
-    law: Law,
-    performance: Performance,
-    notes: Sequence[str],
-    case_text: str | None,
-    fallbacks: Mapping[str, Fallback] | None = None,
+    study: Study, method: str, chosen: Candidate, outcome: Outcome, notes: Sequence[str], case_text: str | None
 ) -> Model:
-    problem, description = study.problem, study.problem.description
-    laws = [law, *(fallback.law for fallback in (fallbacks or {}).values())]
-    columns = sorted({column for each in laws for column in problem.columns(each.sensors)})
+    """Without fallbacks, which read no other sensors. `outcome` is the law's on the study's own problem."""
+    problem, description, law = study.problem, study.problem.description, chosen.fitted.law
+    columns = sorted(problem.columns(law.sensors))
     visited = _visited(study, law)[:, [*columns, *(len(problem.sensors) + np.arange(len(study.handles.each)))]]
-    sensors = tuple(
-        TrainedSensor(
-            x.name, x.variable, description.variables[x.variable].unit, x.noise, float(seen.min()), float(seen.max())
-        )
-        for x, seen in zip((problem.sensors[column] for column in columns), visited.T, strict=False)
-    )
+    worth = None if description.worth == Worth() else ObjectiveWorth(**asdict(description.worth))
     return Model(
         name=description.name,
         method=method,
-        objective=Objective(description.objective, problem.loss_unit, description.maximize),
-        sensors=sensors,
-        validation=performance,
+        objective=Objective(description.objective, problem.loss_unit, description.maximize, worth),
+        sensors=tuple(_trained(description, problem.sensors[at], x) for at, x in zip(columns, visited.T, strict=False)),
+        validation=chosen.performance,
         disturbances=disturbance_ranges(description),
         notes=tuple(notes),
         case_hash=description.case_hash,
         case=case_text,
         law=law,
-        fallbacks=dict(fallbacks or {}),
         consistency=consistency_of(visited),
+        present_positions=dict(zip(study.handles.names, study.handles.start.tolist(), strict=True)),
+        loss_scale=loss_scale(study, law, outcome),
+    )
+
+
+def _trained(description: Description, sensor: Sensor, seen: Floats) -> TrainedSensor:
+    variable, ends = description.variables[sensor.variable], (float(seen.min()), float(seen.max()))
+    density = variable.density if sensor.plant_unit else None
+    return TrainedSensor(
+        sensor.name, sensor.variable, variable.unit, sensor.noise, *ends, sensor.offset, sensor.plant_unit, density
     )
 
 
@@ -57,11 +60,12 @@ def _visited(study: Study, law: Law) -> Floats:
     def watch(runs: Indices, positions: Floats, readings: Floats) -> None:
         rows.append(np.hstack([readings, positions]))
 
-    ends = run_loop(study.problem, law, study.training, watch)
+    training = study.training
+    ends = run_loop(study.problem, law, training, watch)
     # Right after a step of the disturbances, the handles still stand where the last one left them.
-    again = np.arange(min(study.training.count, _STEPS_BETWEEN))
-    run_loop(study.problem, law, study.training.take(again), watch, np.roll(ends.positions[again], 1, axis=0))
-    rows.append(np.hstack([ends.observed.readings + study.training.errors, ends.positions])[ends.observed.ok])
+    again = np.arange(min(training.count, _STEPS_BETWEEN))
+    run_loop(study.problem, law, training.take(again), watch, np.roll(ends.positions[again], 1, axis=0))
+    rows.append(np.hstack([ends.observed.readings + training.errors, ends.positions])[ends.observed.ok])
     return np.vstack(rows)
 
 

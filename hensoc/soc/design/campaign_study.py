@@ -9,19 +9,22 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hensoc.case.schema import Case
-from hensoc.numerics.arrays import Floats, matrix_power
+from hensoc.numerics.arrays import Floats, Indices, matrix_power
+from hensoc.numerics.sqp import Shortcut
 from hensoc.soc.design.effort import Effort
 from hensoc.soc.design.optimum import Optimum, find_optimum
 from hensoc.soc.design.problem import ControlProblem, Inputs, take
-from hensoc.soc.design.sampling import anywhere
+from hensoc.soc.design.sampling import anywhere, draw_corners
 from hensoc.soc.design.scouting import Scouted, scout
 from hensoc.soc.design.validation import Outcome, Trial, draw_conditions, run_loops
 from hensoc.soc.law.control_law import Law
 
 DAMPINGS = (0.6, 0.3, 0.9)
 """The shares of a full step that are tried. The first is stable even where the curvature is three times too low."""
+_PURPOSES = ("training", "tuning", "validation", "corners")
 _FLAT = 1e-5  # of the steepest direction
 _SURVEYED = 100  # optima: enough to show the size and the flat directions of the cost
+_NEARLY_THE_MOST = 6.0  # the power of a mean that follows its largest terms, and can still be taken of matrices
 _CLEARLY_BETTER = 0.98  # of a score: smaller gains are the luck of the tuning runs
 _NEGLIGIBLE = 1e-7  # of the cost scale: about the error of the optimum itself
 _LEAST_CURVATURE = 1e-4  # of the cost scale, in every direction, so that the law's programme has one solution
@@ -69,42 +72,60 @@ class Study:
         return np.random.default_rng([self.seed, zlib.crc32(purpose.encode())])
 
     def optimum(self, disturbances: Inputs, count: int) -> Optimum:
-        one_start = self.effort.on_surrogate or self.problem.description.expensive
-        if self.effort.thrifty and not one_start and self._scouted:
+        if self._scouted:
             return self._scouted.optimum(disturbances, count)
-        return find_optimum(self.problem, disturbances, count, restarts=0 if one_start else 2)
+        return find_optimum(self.problem, disturbances, count, restarts=0 if self._one_start else 2)
+
+    @property
+    def _one_start(self) -> bool:
+        return self.effort.on_surrogate or self.problem.description.expensive
 
     @cached_property
     def _scouted(self) -> Scouted | None:
-        return scout(self.problem, self.rng("scouts"))
+        return scout(self.problem, self.rng("scouts")) if self.effort.thrifty and not self._one_start else None
+
+    @property
+    def shortcut(self) -> Shortcut | None:
+        """For descents in a large network."""
+        return self._scouted.shortcut if self._scouted else None
+
+    def _drawn(self, purpose: str) -> tuple[dict[str, Floats], Floats]:
+        effort, rng = self.effort, self.rng(purpose)
+        counts = {"training": effort.training_runs, "validation": effort.validation_runs}
+        count, plan = counts.get(purpose, effort.tuning_runs), effort.plan if purpose == "training" else "random"
+        inputs, errors = draw_conditions(self.problem, count, rng, plan)
+        return (inputs | draw_corners(self.problem.description, count, rng) if purpose == "corners" else inputs), errors
+
+    def _trial(self, purpose: str) -> Trial:
+        if self.effort.thrifty:
+            return self._all_trials[purpose]
+        inputs, errors = self._drawn(purpose)
+        return Trial(inputs, self.optimum(inputs, len(errors)), errors)
 
     @cached_property
-    def _trials(self) -> list[Trial]:
-        effort = self.effort
-        drawn = [
-            draw_conditions(self.problem, effort.training_runs, self.rng("training"), effort.plan),
-            draw_conditions(self.problem, effort.tuning_runs, self.rng("tuning")),
-            draw_conditions(self.problem, effort.validation_runs, self.rng("validation")),
-        ]
-        if not effort.thrifty:
-            return [Trial(inputs, self.optimum(inputs, len(errors)), errors) for inputs, errors in drawn]
-        # Most of a descent's time goes to its last few points, so there is only one.
+    def _all_trials(self) -> dict[str, Trial]:
+        """Most of a large network's descent goes to its last few points, so there is only one for all trials."""
+        drawn = [self._drawn(purpose) for purpose in _PURPOSES]
         errors = np.vstack([each[1] for each in drawn])
         inputs = {name: np.concatenate([each[0][name] for each in drawn]) for name in drawn[0][0]}
         whole, ends = Trial(inputs, self.optimum(inputs, len(errors)), errors), np.cumsum([len(x[1]) for x in drawn])
-        return [whole.take(runs) for runs in np.split(np.arange(whole.count), ends[:-1])]
+        return dict(zip(_PURPOSES, map(whole.take, np.split(np.arange(whole.count), ends[:-1])), strict=True))
 
-    @property
+    @cached_property
     def training(self) -> Trial:
-        return self._trials[0]
+        return self._trial("training")
 
-    @property
+    @cached_property
     def tuning(self) -> Trial:
-        return self._trials[1]
+        return self._trial("tuning")
 
-    @property
+    @cached_property
     def validation(self) -> Trial:
-        return self._trials[2]
+        return self._trial("validation")
+
+    @cached_property
+    def corners(self) -> Trial:
+        return self._trial("corners")
 
     @cached_property
     def _survey(self) -> Trial:
@@ -161,6 +182,21 @@ class Study:
         return matrix_power(hessians, 1.0).mean(axis=0), matrix_power(slopes.T @ slopes / len(slopes), 0.5)
 
     @cached_property
+    def kink_curvature(self) -> Floats:
+        """About the most that the active constraints add to the curvature at any optimum.
+
+        The mean hides a kink, such as that of the largest of two pressure drops, around which a law then circles.
+        """
+        survey = self._survey.take(np.flatnonzero(self._survey.optimum.multipliers.any(axis=1)))
+        if not survey.count:
+            return np.zeros((len(self._spans),) * 2)
+        second = self.problem.hessians(survey.optimum.positions, survey.disturbances)[:, 1:]
+        added = matrix_power(np.einsum("pk,pkij->pij", survey.optimum.multipliers, second), _NEARLY_THE_MOST)
+        return matrix_power(added.sum(axis=0) / self._survey.count, 1 / _NEARLY_THE_MOST) / np.outer(
+            self._spans, self._spans
+        )
+
+    @cached_property
     def regulariser(self) -> Floats:
         """The curvature at which a move of one span costs half the cost scale, in all but the flat directions."""
         sloping, spans = np.eye(len(self._spans)) - self.flat @ self.flat.T, np.outer(self._spans, self._spans)
@@ -183,9 +219,14 @@ class Study:
         """The mean regret in closed loop on the tuning disturbances: lower is better."""
         return self.scores([law])[0]
 
-    def scores(self, laws: Sequence[Law]) -> list[float]:
-        loops = run_loops(self.problem, laws, self.tuning)
-        return [float(Outcome(self.tuning, runs).regrets(self.cost_scale).mean()) for runs in loops]
+    def scores(self, laws: Sequence[Law], hard: Indices | None = None) -> list[float]:
+        """`hard` are training runs with trouble too rare to show in tuning. Each counts as often as it occurs."""
+        trial, weights = self.tuning, np.full(self.tuning.count, 1 / self.tuning.count)
+        if hard is not None:
+            trial = trial.joined(self.training.take(hard))
+            weights = np.r_[weights, np.full(len(hard), 1 / self.training.count)]
+        loops = run_loops(self.problem, laws, trial)
+        return [float(Outcome(trial, runs).regrets(self.cost_scale) @ weights) for runs in loops]
 
     def best_of(self, scores: Mapping[T, float]) -> T:
         """The first, unless a later one is clearly better."""

@@ -119,8 +119,8 @@ def _estimate_margin(true: Floats, estimated: Floats) -> float:
     return max(0.0, float(np.percentile((true - estimated)[nearest], 99.8)))
 
 
-def constraint_notes(law: Law) -> list[str]:
-    notes = []
+def constraint_notes(problem: ControlProblem, law: Law) -> list[str]:
+    notes, stated = [], {(entry.variable, entry.side) for entry in problem.requirements if entry.margin is not None}
     for constraint in law.constraints:
         name, margin = f"{constraint.variable} {constraint.side}", f"{constraint.margin:.3g} {constraint.unit}".strip()
         if not constraint.measured:
@@ -129,5 +129,7 @@ def constraint_notes(law: Law) -> list[str]:
                 "Measure it, and for a held target both the holder and the temperature, to run closer and more safely."
             )
         elif constraint.margin > 0 and constraint.holder is None:
-            notes.append(f"The law stays {margin} inside {name}: {MARGIN_IN_SIGMAS:g} times its sensor's noise.")
+            by_case = (constraint.variable, constraint.side) in stated
+            why = "as the case says" if by_case else f"{MARGIN_IN_SIGMAS:g} times its sensor's error"
+            notes.append(f"The law stays {margin} inside {name}: {why}.")
     return notes

@@ -6,7 +6,8 @@ from hensoc.soc.design.problem import ControlProblem
 
 MAX_SAMPLES = 1_000_000
 _SAMPLES, _TRAINING_RUNS, _TUNING_RUNS, _VALIDATION_RUNS = 24_000, 3000, 400, 1000
-"""For a small network. More lower no bundled case's loss by a tenth."""
+"""A large network needs as many training runs as a small one: with fewer, its fit learns them by heart."""
+_LEAST_TUNING_RUNS = 100
 _FEW_CVS = 8
 _LEAST_SHARE = 0.15
 _LIGHT_WORK = 100
@@ -35,8 +36,8 @@ def effort_for(problem: ControlProblem, samples: int | None = None) -> Effort:
     """Fewer runs for a large network, where each costs more."""
     count = len(problem.handles.independent)
     share = min(1.0, max(_LEAST_SHARE, _FEW_CVS / count)) ** 0.75
-    samples = samples or _SAMPLES
     thrifty = count > _FEW_CVS or problem.description.work > _LIGHT_WORK
+    samples = samples or (_SAMPLES // 2 if thrifty else _SAMPLES)
     training = max(1, min(samples // 4, _TRAINING_RUNS))
-    tuning = int(_TUNING_RUNS * share * (0.5 if thrifty else 1))
-    return Effort(samples, training, tuning, int(_VALIDATION_RUNS * share), _ROUNDS, thrifty=thrifty)
+    tuning = max(_LEAST_TUNING_RUNS, int(_TUNING_RUNS * share / 2)) if thrifty else _TUNING_RUNS
+    return Effort(samples, training, tuning, int(_VALIDATION_RUNS * share), 1 if thrifty else _ROUNDS, thrifty=thrifty)

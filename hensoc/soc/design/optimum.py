@@ -83,12 +83,21 @@ def _is_same(best: Optimum, before: Optimum) -> bool:
     return bool(((best.cost == before.cost) | ~best.feasible).all() and (best.feasible == before.feasible).all())
 
 
-def descend(problem: ControlProblem, disturbances: Inputs, start: Floats, shortcut: Shortcut | None = None) -> Optimum:
-    """The local optimum that each point reaches from its start."""
-    size = len(problem.handles.each)
-    parts = slices(len(start), _MOST_ENTRIES // max(1, size * (2 * size + len(problem.requirements))))
-    programmes = ((_Programmes(problem, take(disturbances, part), len(start[part])), start[part]) for part in parts)
-    return _as_optimum(problem, [minimise(*each, shortcut) for each in programmes])
+def descend(
+    problem: ControlProblem,
+    disturbances: Inputs,
+    start: Floats,
+    shortcut: Shortcut | None = None,
+    backoffs: Floats | None = None,
+) -> Optimum:
+    """The local optimum that each point reaches from its start. `backoffs` [point, requirement] move those in."""
+    size, count = len(problem.handles.each), len(problem.requirements)
+    backoffs = np.zeros((len(start), count)) if backoffs is None else backoffs
+    found = [
+        minimise(_Programmes(problem, take(disturbances, part), backoffs[part]), start[part], shortcut)
+        for part in slices(len(start), _MOST_ENTRIES // max(1, size * (2 * size + count)))
+    ]
+    return _as_optimum(problem, found)
 
 
 def _as_optimum(problem: ControlProblem, parts: Sequence[Minima]) -> Optimum:
@@ -116,17 +125,16 @@ def active_constraints(problem: ControlProblem, optimum: Optimum) -> list[dict[s
 class _Programmes:
     """A problem at some disturbances, with each requirement in units of its scale."""
 
-    def __init__(self, problem: ControlProblem, disturbances: Inputs, count: int) -> None:
-        self._problem, self._disturbances, self._memory = problem, disturbances, Memory(count)
-        self._units = np.concatenate([[1.0], problem.scales])
+    def __init__(self, problem: ControlProblem, disturbances: Inputs, backoffs: Floats) -> None:
+        self._problem, self._disturbances, self._memory = problem, disturbances, Memory(len(backoffs))
+        self._units, self._shifts = np.concatenate([[1.0], problem.scales]), np.pad(backoffs, ((0, 0), (1, 0)))
         self.domain: Handles = problem.handles
         self.precision = problem.description.precision
 
     def values(self, points: Indices, positions: Floats) -> Floats:
-        return self._problem.smooth(positions, take(self._disturbances, points), self._memory.at(points)) / self._units
+        found = self._problem.smooth(positions, take(self._disturbances, points), self._memory.at(points))
+        return (found + self._shifts[points]) / self._units
 
     def gradients(self, points: Indices, positions: Floats, values: Floats) -> Floats:
-        found = self._problem.gradients(
-            positions, take(self._disturbances, points), values * self._units, self._memory.at(points)
-        )
-        return found / self._units[:, None]
+        here, where = values * self._units - self._shifts[points], take(self._disturbances, points)
+        return self._problem.gradients(positions, where, here, self._memory.at(points)) / self._units[:, None]

@@ -191,8 +191,10 @@ class ControlProblem:
 
     def _observed(self, table: Floats) -> Observed:
         readings, excess = np.split(table[:, 1:], [len(self.sensors)], axis=1)
-        violation = (excess / self.scales).max(axis=1, initial=0.0) + 0 * table[:, 0]
-        return Observed(table[:, 0], readings, excess, violation)
+        return Observed(table[:, 0], readings, excess, self.violation(table[:, 0], excess))
+
+    def violation(self, cost: Floats, excess: Floats) -> Floats:
+        return np.where(np.isnan(cost), np.nan, (excess / self.scales).max(axis=1, initial=0.0))
 
     def _levels(self, values: Mapping[str, Floats]) -> list[Floats]:
         def level(entry: Requirement) -> Floats:

@@ -1,7 +1,7 @@
 """A law in closed loop against the true optimum, with each sensor's error held as a bias."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -40,6 +40,11 @@ class Trial:
 
     def take(self, runs: Indices) -> "Trial":
         return Trial(take(self.disturbances, runs), self.optimum.take(runs), self.errors[runs])
+
+    def joined(self, other: "Trial") -> "Trial":
+        inputs = {name: np.concatenate([x, other.disturbances[name]]) for name, x in self.disturbances.items()}
+        parts = (np.concatenate([getattr(x.optimum, y.name) for x in (self, other)]) for y in fields(Optimum))
+        return Trial(inputs, Optimum(*parts), np.vstack([self.errors, other.errors]))
 
 
 def draw_conditions(

@@ -1,5 +1,6 @@
 """How a budget of simulator calls is spent: most on a surrogate, and the rest on measuring the result."""
 
+import time
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -12,6 +13,7 @@ from hensoc.soc.design.budget.ledger import Ledger
 from hensoc.soc.design.budget.measuring import MOST_RUNS, calls_per_run, measure
 from hensoc.soc.design.problem import ControlProblem
 from hensoc.soc.design.sampling import disturbance_axes
+from hensoc.soc.design.time_left import with_time_left
 from hensoc.soc.design.validation import Outcome
 from hensoc.soc.law.control_law import Law
 from hensoc.soc.law.model import Performance
@@ -45,10 +47,20 @@ class Spending:
         check_simulator(self.ledger, progress)
         learning, self._rng = np.random.default_rng([seed, 1]).spawn(2)
         kept = min(int(_MEASURING_SHARE * budget), MOST_RUNS * calls_per_run(self.ledger.problem, 1))
-        self.surrogate = learn_surrogate(self.ledger, self.ledger.left - kept, plan, learning, progress)
+        self._start, self._checked, self._pace = time.monotonic(), self.ledger.spent, 0.0
+        self.surrogate = learn_surrogate(self.ledger, self.ledger.left - kept, plan, learning, self._show)
+
+    @property
+    def seconds_left(self) -> float:
+        """Of the simulator's time, at its pace so far."""
+        return self._pace * self.ledger.left
+
+    def _show(self, text: str) -> None:
+        if self.ledger.spent > self._checked:
+            self._pace = (time.monotonic() - self._start) / (self.ledger.spent - self._checked)
+        self._progress(with_time_left(text, self.seconds_left) if self._pace else text)
 
     def measure(self, laws: Mapping[str, Law]) -> dict[str, Outcome]:
-        self._progress(f"Measuring the loss on the simulator, with the last {self.ledger.left:,} calls")
         return measure(self.ledger, self.surrogate, laws, self._rng)
 
     def notes(self, measured: Performance, estimated: Performance, negligible: float) -> list[str]:

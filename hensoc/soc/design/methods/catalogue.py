@@ -1,6 +1,9 @@
 """The methods, by name."""
 
+from collections.abc import Sequence
+
 from hensoc.errors import InputError, suggest
+from hensoc.soc.design.campaign_study import Study
 from hensoc.soc.design.methods.base import DEGREES, Method
 from hensoc.soc.design.methods.branch_rules import EqualTemperatures, Jaeschke
 from hensoc.soc.design.methods.constant import Constant
@@ -26,6 +29,12 @@ RIVALS: tuple[Method, ...] = (
     CONSTANT,
 )
 METHODS = {method.name: method for method in (*DEFAULTS, *RIVALS)}
+
+
+def better_default(study: Study, sensors: Sequence[int]) -> tuple[list[Method], list[Method]]:
+    """For a large network: the default that is better before refinement, and the other, which then gets none."""
+    better = study.best_of({degree: Gradient(degree).first_tuning(study, sensors)[1] for degree in DEGREES})
+    return [Gradient(better)], [Gradient(degree, refined=False) for degree in DEGREES if degree != better]
 
 
 def method_named(name: str) -> Method:

@@ -1,6 +1,6 @@
 """The default method: regress the gradients where the loop will run, and measure the constraints."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, combinations
@@ -13,6 +13,7 @@ from hensoc.numerics.arrays import Floats, Indices
 from hensoc.soc.design.campaign_study import DAMPINGS, Study
 from hensoc.soc.design.constraints import constraint_notes, holder_weights, with_constraints, worth_watching
 from hensoc.soc.design.methods.base import DEGREES, Fitted
+from hensoc.soc.design.methods.constant import Constant
 from hensoc.soc.design.problem import take
 from hensoc.soc.design.regression import Regression
 from hensoc.soc.design.samples import Samples, joined, simulate_samples
@@ -24,8 +25,12 @@ from hensoc.soc.law.polynomial import Polynomial
 # The groups of samples: close to the optimum, around it, and on the way there.
 CLOSE, AROUND, UNDER_WAY = range(3)
 _SPREADS = np.array([0.03, 0.10, 0.10])
-_LEAST_GAIN = 0.05
-_MOST_MIXED = 4
+"""Of a span or a branch's flow: about a settled loop's error, a step of the disturbances, and the same."""
+_SHARES = (0.4, 0.4, 0.2)  # of the first samples, in those groups
+_LEAST_GAIN = 0.05  # a round of refinement that gains less is the last
+_CLOSE_ENOUGH = 0.02  # of the loss of constant handles: refining a large network could add no more to its gain
+_MOST_MIXED = 4  # settings whose changes are tried in all combinations
+_MOST_HARD = 100  # runs
 _AGAIN_BELOW = 0.5  # the settings are gone through again while that has halved the loss
 
 
@@ -39,6 +44,8 @@ class Settings:
     proximal_weight: float = 0.0
     """Adds proximal_weight × cost_scale × (distance from the optimum)²/2 to the cost. That leaves the optimum where
     it is, but leads the loop out of long valleys and past other local optima."""
+    caution: float = 0.0
+    """Adds this multiple of `Study.kink_curvature`, and keeps the constraints' estimated slopes linear."""
 
 
 _CHOICES: dict[str, tuple[Any, ...]] = {
@@ -47,14 +54,16 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "floor": (0.01, 0.001, 0.1, 0.5),
     "damping": DAMPINGS,
     "step_length": (1.0, 0.2, 5.0),
+    "caution": (0.0, 1.0, 3.0),
 }
+"""Each spans the values that were best on some network, in steps that change the loss by a good part."""
 
 
 def first_samples(study: Study) -> Samples:
     rng, count, trial = study.rng("samples"), study.effort.samples, study.training
     # Where nothing is feasible the loop still runs, and should end where it misses least.
     runs = np.resize(np.flatnonzero(np.isfinite(trial.optimum.cost)), count)
-    groups = rng.choice(3, count, p=[0.4, 0.4, 0.2])
+    groups = rng.choice(3, count, p=_SHARES)
     centres = trial.optimum.positions[runs]
     origins = np.where(rng.random((count, 1)) < 0.5, study.handles.start, anywhere(study.handles, count, rng))
     centres = centres + (groups == UNDER_WAY)[:, None] * rng.random((count, 1)) * (origins - centres)
@@ -88,45 +97,63 @@ class Laws:
 
     def law(self, degree: int, settings: Settings, sensors: Sequence[int] | None = None) -> Law:
         study, sensors = self.study, self.sensors if sensors is None else sensors
-        whole = self._regression.fit(degree, settings.weights, [self.sensors.index(sensor) for sensor in sensors])
+        places = [self.sensors.index(sensor) for sensor in sensors]
+        whole = self._regression.fit(degree, settings.weights, places)
         gradient, proximal, *fits = (
             whole.outputs(slice(*ends)) for ends in zip(self._ends, self._ends[1:], strict=False)
         )
         names = tuple(study.problem.sensors[sensor].name for sensor in sensors)
         curvature = study.curvature(settings.floor, settings.step_length) + settings.proximal_weight * study.regulariser
+        if settings.caution and self._watched:
+            curvature = curvature + settings.caution * study.kink_curvature
+            if degree > 1:
+                fits[-1] = self._regression.fit(1, settings.weights, places).outputs(slice(*self._ends[-2:]))
         law = Law(names, study.handles, _sum(gradient, settings.proximal_weight, proximal), curvature, settings.damping)
         if not self._watched:
             return law
         return with_constraints(law, study.problem, self.samples, self._near, self._watched, fits)
 
-    def tune(self, degree: int, settings: Settings, sensors: Sequence[int] | None = None) -> tuple[Settings, float]:
-        """Better settings, tried one at a time in closed loop, and their score."""
-        scores = self._scores.setdefault((degree, *(self.sensors if sensors is None else sensors)), {})
+    def tune(
+        self, degree: int, settings: Settings, sensors: Sequence[int] | None = None, hard: Indices | None = None
+    ) -> tuple[Settings, float]:
+        """Better settings, tried in closed loop, and their score. `hard` is as in `Study.scores`."""
+        study, scores = (
+            self.study,
+            self._scores.setdefault((degree, *(self.sensors if sensors is None else sensors)), {}),
+        )
+        scores = scores if hard is None else {}
+        choices = {name: values for name, values in _CHOICES.items() if self._watched or name != "caution"}
 
         def scored(*tried: Settings) -> dict[Settings, float]:
             new = [each for each in dict.fromkeys(tried) if each not in scores]
-            scores.update(zip(new, self.study.scores([self.law(degree, each, sensors) for each in new]), strict=True))
+            scores.update(zip(new, study.scores([self.law(degree, x, sensors) for x in new], hard), strict=True))
             return {each: scores[each] for each in tried}
 
-        if self.study.effort.thrifty:
-            settings = _tuned_at_once(settings, scored, self.study.best_of)
+        if study.effort.thrifty:
+            settings = _tuned_at_once(settings, choices, scored, study.best_of)
             return settings, scores[settings]
         before = np.inf
-        while (now := scored(settings)[settings]) < _AGAIN_BELOW * before and not self.study.is_negligible(now):
+        while (now := scored(settings)[settings]) < _AGAIN_BELOW * before and not study.is_negligible(now):
             before = now
-            for name, values in _CHOICES.items():
-                if not self.study.is_negligible(scores[settings]):
-                    settings = self.study.best_of(scored(settings, *(replace(settings, **{name: x}) for x in values)))
+            for name, values in choices.items():
+                if not study.is_negligible(scores[settings]):
+                    settings = study.best_of(scored(settings, *(replace(settings, **{name: x}) for x in values)))
         return settings, scores[settings]
+
+    @property
+    def first_settings(self) -> Settings:
+        """A large network's tuning is short, so with constraints it starts from the cautious side."""
+        return Settings(proximal_weight=1.0, caution=1.0) if self.study.effort.thrifty and self._watched else Settings()
 
 
 def _tuned_at_once(
     first: Settings,
+    choices: Mapping[str, Sequence[Any]],
     scored: Callable[..., dict[Settings, float]],
     best_of: Callable[[dict[Settings, float]], Settings],
 ) -> Settings:
     """In two batches: each setting is changed alone, and then those changes that helped are made together."""
-    alone = {name: [replace(first, **{name: value}) for value in values] for name, values in _CHOICES.items()}
+    alone = {name: [replace(first, **{name: value}) for value in values] for name, values in choices.items()}
     scores = scored(first, *chain(*alone.values()))
     best = {name: best_of({each: scores[each] for each in (first, *tried)}) for name, tried in alone.items()}
     helpful = sorted((name for name in best if best[name] != first), key=lambda name: scores[best[name]])
@@ -146,50 +173,76 @@ def _sum(first: Polynomial, factor: float, second: Polynomial) -> Polynomial:
     return replace(first, **{name: getattr(first, name) + factor * getattr(second, name) for name in parts})
 
 
-def refinement(study: Study, law: Law, round_: int) -> Samples:
-    """Samples for the training disturbances on which the law does worst: where it went, and where it should have."""
+def refinement(study: Study, law: Law, round_: int) -> tuple[Samples, Indices]:
+    """Samples for the training runs on which the law does worst, and those of the runs that miss a target or limit.
+
+    The samples lie between where the law went and where it should have.
+    """
     rng, trial = study.rng(f"refinement {round_}"), study.training
-    trial = replace(trial, errors=study.problem.errors * rng.standard_normal(trial.errors.shape))
-    ends = run_loop(study.problem, law, trial)
-    regrets = Outcome(trial, ends).regrets(study.cost_scale)
+    if not study.effort.thrifty:
+        trial = replace(trial, errors=study.problem.errors * rng.standard_normal(trial.errors.shape))
+    outcome = Outcome(trial, ends := run_loop(study.problem, law, trial))
+    regrets = outcome.regrets(study.cost_scale)
     count = max(1, study.effort.samples // 4)
     runs: Indices = np.resize(np.argsort(-regrets, kind="stable")[: max(1, trial.count // 5)], count)
     way: Floats = rng.random((count, 1))
     centres = way * ends.positions[runs] + (1 - way) * trial.optimum.positions[runs]
     groups = rng.choice([CLOSE, AROUND], count)
     positions = around(study.handles, centres, _SPREADS[groups], rng)
-    return simulate_samples(
+    samples = simulate_samples(
         study.problem, positions, take(trial.disturbances, runs), groups, trial.optimum.positions[runs]
     )
+    return samples, np.flatnonzero(outcome.violated)[:_MOST_HARD]
 
 
 @dataclass(frozen=True)
 class Gradient:
     degree: int
+    refined: bool = True
 
     @property
     def name(self) -> str:
         return f"gradient-{DEGREES[self.degree]}"
 
-    def fit(self, study: Study, sensors: Sequence[int]) -> Fitted:
+    def first_tuning(self, study: Study, sensors: Sequence[int]) -> tuple[Settings, float]:
         laws = first_laws(study, sensors)
-        settings, score = laws.tune(self.degree, Settings())
-        stopped = f"It was still improving after {study.effort.rounds} rounds of refinement, the most that it makes."
-        for round_ in range(1, study.effort.rounds + 1):
+        return study.once(("first tuning", self.degree, *sensors), lambda: laws.tune(self.degree, laws.first_settings))
+
+    def fit(self, study: Study, sensors: Sequence[int]) -> Fitted:
+        laws, (settings, score) = first_laws(study, sensors), self.first_tuning(study, sensors)
+        rounds = study.effort.rounds * self.refined
+        stopped = f"It had all the {rounds} rounds of refinement that it may have."
+        if rounds < 2:
+            stopped = "It was refined once, as large networks are." if rounds else "It was not refined."
+        for round_ in range(1, rounds + 1):
             if study.is_negligible(score):
                 stopped = "The loss is too small to measure, so there was nothing more to refine."
                 break
+            if study.effort.thrifty and _is_close_enough(study, score):
+                stopped = (
+                    f"The loss is below {100 * _CLOSE_ENOUGH:g} % of that of constant handles, so it was not refined."
+                )
+                break
             study.progress(f"Refining {self.name} where its loss is largest, round {round_}")
-            more = refinement(study, laws.law(self.degree, settings), round_)
+            more, hard = refinement(study, laws.law(self.degree, settings), round_)
             refined = Laws(study, joined([laws.samples, more]), sensors)
             before, found = score, study.score(refined.law(self.degree, settings))
             if found < score:
                 laws, score = refined, found
-            if found > (1 - _LEAST_GAIN) * before:
+            if study.effort.thrifty and hard.size:
+                settings, score = laws.tune(self.degree, settings, hard=hard)
+            elif found > (1 - _LEAST_GAIN) * before:
                 stopped = f"Round {round_} of refinement lowered the loss by less than {100 * _LEAST_GAIN:g} %."
                 break
-            settings, score = laws.tune(self.degree, settings)
+            elif not study.effort.thrifty:
+                settings, score = laws.tune(self.degree, settings)
         law = laws.law(self.degree, settings)
-        return Fitted(
-            law, tuple(constraint_notes(law)), stopped, laws.samples, refit=partial(laws.law, self.degree, settings)
-        )
+        notes = tuple(constraint_notes(study.problem, law))
+        return Fitted(law, notes, stopped, laws.samples, refit=partial(laws.law, self.degree, settings))
+
+
+def _is_close_enough(study: Study, score: float) -> bool:
+    """With targets or limits it never is, since a rare miss shows only among the training runs."""
+    if study.problem.requirements:
+        return False
+    return score < _CLOSE_ENOUGH * study.score(Constant().fit(study, []).law)

@@ -53,7 +53,7 @@ class Regressor:
         stored = _as_perceptron(live) or _as_polynomial(live, readings[:200])
         law = study.tuned(replace(laws.law(1, Settings()), gradient=stored or cast(Estimator, live)))
         unstorable = () if stored else (f"A model with {type(self.estimator).__name__} cannot be saved or served.",)
-        return Fitted(law, (*unstorable, *constraint_notes(law)), samples=samples)
+        return Fitted(law, (*unstorable, *constraint_notes(study.problem, law)), samples=samples)
 
 
 class _Live:

@@ -27,7 +27,7 @@ class SubsetLaws:
 
     def _ready(self) -> tuple[Laws, Settings]:
         laws = first_laws(self.study, self.sensors)
-        self._settings = self._settings or laws.tune(self._degree, Settings())[0]
+        self._settings = self._settings or laws.tune(self._degree, laws.first_settings)[0]
         return laws, self._settings
 
     def law(self, subset: Sequence[int]) -> Law:

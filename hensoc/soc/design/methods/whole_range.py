@@ -105,7 +105,7 @@ class OptimalityConditions:
         grid = operating_grid(study)
         laws = study.once(("whole range laws", *sensors), regress)
         law = study.tuned(laws.law(self.degree, Settings()))
-        return Fitted(law, tuple(constraint_notes(law)), samples=laws.samples)
+        return Fitted(law, tuple(constraint_notes(study.problem, law)), samples=laws.samples)
 
 
 @dataclass(frozen=True)
