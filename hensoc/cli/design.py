@@ -1,6 +1,6 @@
 """hensoc design"""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -22,6 +22,9 @@ from hensoc.cli.simulator_options import (
     campaign_simulator,
     tally_fields,
 )
+
+if TYPE_CHECKING:
+    from hensoc.soc.law.model import Model
 
 _FALLBACKS_SHOWN = 5
 
@@ -57,19 +60,26 @@ def command(
     allow_scripts: AllowScriptsOption = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Design controlled variables, and prove their loss in closed loop.
+    """Design controlled variables, and prove their gain and their loss in closed loop.
 
     With --out it writes model.json, report.html and samples.parquet.
 
     Example: hensoc design crude-preheat --out run
     """
     from hensoc.case.loading import case_text, load_case
+    from hensoc.reports import design_gain as gain
     from hensoc.reports import design_summary as summary
     from hensoc.reports.design_files import write_design
     from hensoc.soc.design.campaign import design
 
     loaded = load_case(case)
     prepare_folder(out)
+
+    def keep(model: "Model") -> None:
+        if out:
+            model.save(out / "model.json")
+            show(f"Saved the validated law in {out / 'model.json'}")
+
     with (
         progress() as show,
         campaign_simulator(loaded, out, workers, scheduler, allow_scripts, show) as (connector, tally),
@@ -88,6 +98,7 @@ def command(
             fallbacks=fallbacks,
             budget=budget,
             sampling=sampling,
+            keep=keep,
         )
         written = write_design(out, loaded, result) if out else []
     model = result.model
@@ -95,8 +106,11 @@ def command(
         emit(summary.design_fields(result) | tally_fields(tally))
         return
     say(summary.design_answer(result))
+    print_table("Gain", *gain.gain_table(result))
+    print_table("What the margins cost", *gain.margins_table(result))
     runs = "" if result.budget else f" on {result.chosen.performance.runs:,} fresh disturbances"
     print_table(f"Closed loop{runs}", *summary.methods_table(result))
+    print_table(f"Harder trials{', estimated on the surrogate' * bool(result.budget)}", *summary.trials_table(result))
     print_table("Methods that do not apply", ("method", "why"), result.skipped.items())
     if result.selection:
         basis = summary.basis_of(result, result.selection.curve[0].performance)
@@ -108,6 +122,7 @@ def command(
             f"{which} for a failed sensor, on {summary.basis_of(result, checked)}", header, rows[:_FALLBACKS_SHOWN]
         )
     say()
-    for line in (*model.notes, result.chosen.fitted.stopped):
+    about_gain = (gain.gain_assumptions(result), *gain.gain_remarks(result), gain.margin_advice(result))
+    for line in filter(None, (*about_gain, *model.notes, result.chosen.fitted.stopped)):
         say(line)
     say(f"Wrote {', '.join(map(str, written))}." if out else "Add --out DIR to keep the model and get its report.")

@@ -5,20 +5,30 @@ import numpy as np
 from hensoc.case.schema import Case
 from hensoc.connectors.builtin import BuiltinConnector
 from hensoc.reports.design_figures import MOST_CURVES, comparison_figure, distribution_figure, sensor_figure
+from hensoc.reports.design_gain import (
+    condition,
+    gain_assumptions,
+    gain_remarks,
+    gain_table,
+    margin_advice,
+    margins_table,
+)
 from hensoc.reports.design_summary import (
     basis_of,
     design_answer,
     fallbacks_table,
-    gain_over_constant,
     methods_table,
     sensor_curve_table,
+    trials_table,
 )
 from hensoc.reports.figures import COLD, HOT, MUTED, WARNING, new_figure, to_svg
 from hensoc.reports.law_blocks import constraint_blocks, equation_blocks, sensor_blocks
 from hensoc.reports.numbers import percent, quantity
 from hensoc.reports.page import Block, Fact, Figure, ReportTable, Section, render_page
 from hensoc.reports.point import network_section
+from hensoc.reports.worth_words import measures, rounded
 from hensoc.soc.design.campaign import Design
+from hensoc.soc.design.margins import separations
 from hensoc.soc.design.operating_point import optimize_point
 from hensoc.soc.design.optimum import active_constraints
 from hensoc.soc.design.validation import STEPS, VIOLATED_BEYOND
@@ -26,10 +36,10 @@ from hensoc.soc.design.validation import STEPS, VIOLATED_BEYOND
 
 def design_report(case: Case, design: Design) -> str:
     model = design.model
-    sections = []
+    sections = [Section("Gain", _gain_blocks(design))] if gain_table(design)[1] else []
     if not (case.simulator and case.simulator.external):
         nominal = optimize_point(BuiltinConnector(case), {}).values
-        sections = network_section(case, nominal, "At the nominal optimum. Temperatures in °C, duties in kW.")
+        sections += network_section(case, nominal, "At the nominal optimum. Temperatures in °C, duties in kW.")
     sections += [
         Section("Loss in closed loop", _loss_blocks(design)),
         *_sensor_sections(design),
@@ -42,9 +52,9 @@ def design_report(case: Case, design: Design) -> str:
 
 
 def _facts(design: Design) -> list[Fact]:
-    model, result, gain = design.model, design.chosen.performance, gain_over_constant(design)
-    unit, avoided = model.objective.unit, design.candidates["constant"].performance.violations - result.violations
-    facts, measured = [], f", measured in {result.runs:,} runs" if design.budget else ""
+    model, result = design.model, design.chosen.performance
+    unit, facts = model.objective.unit, _gain_facts(design)
+    measured = f", measured in {result.runs:,} runs" if design.budget else ""
     if result.mean_loss is not None and result.max_loss is not None:
         facts.append(
             Fact(
@@ -53,9 +63,6 @@ def _facts(design: Design) -> list[Fact]:
                 f"worst {quantity(result.max_loss, unit, 2)}{measured}",
             )
         )
-    if gain is not None:
-        remark = f"and {avoided:,} fewer violations in {result.runs:,} runs" if avoided > 0 else "on average"
-        facts.append(Fact("Gain over constant handles", quantity(gain, unit, 2), remark))
     return [
         *facts,
         Fact(
@@ -65,6 +72,39 @@ def _facts(design: Design) -> list[Fact]:
         ),
         Fact("Infeasible disturbances", percent(result.infeasible / result.runs), "whatever the handles do"),
     ]
+
+
+def _gain_facts(design: Design) -> list[Fact]:
+    if not (found := design.assessment) or not found.gains or not (gain := found.gains.over_present).mean > 0:
+        return []
+    units = measures(design.model.objective.unit, design.model.objective.worth)
+    facts = [
+        Fact(
+            f"Gain, {name}".removesuffix(", "),
+            rounded(gain.mean * factor),
+            f"{rounded(gain.low * factor)} to {rounded(gain.high * factor)}",
+        )
+        for factor, name in units
+    ]
+    if found.ordinary and found.ordinary.gains:
+        expected = rounded(found.ordinary.gains.over_present.mean * units[0][0])
+        facts.append(
+            Fact(f"Ordinary plant, {units[0][1]}".removesuffix(", "), expected, f"if {condition(found.ordinary)}")
+        )
+    return facts
+
+
+def _gain_blocks(design: Design) -> list[Block]:
+    blocks: list[Block] = [
+        ReportTable(*gain_table(design), gain_assumptions(design).replace("`", "")),
+        *gain_remarks(design),
+    ]
+    if (margins := margins_table(design))[1]:
+        caption = (
+            f"How much the optimum's cost rises when each limit is moved in by its margin. {margin_advice(design)}"
+        )
+        blocks.append(ReportTable(*margins, caption))
+    return blocks
 
 
 def _loss_blocks(design: Design) -> list[Block]:
@@ -81,6 +121,10 @@ def _loss_blocks(design: Design) -> list[Block]:
     )
     header, rows = methods_table(design)
     blocks: list[Block] = [ReportTable(header, rows, caption, [[row[0] for row in rows].index(design.model.method)])]
+    harder = "The chosen law under harder conditions. With noise on every scan, a run's cost and miss are its means."
+    blocks.append(
+        ReportTable(*trials_table(design), harder + " All are estimated on the surrogate." * bool(design.budget))
+    )
     if len(design.compared) > MOST_CURVES:
         blocks.append(comparison_figure(design))
     blocks.append(distribution_figure(design))
@@ -144,12 +188,7 @@ def _feasibility_map(design: Design) -> Figure:
     outcome, variables = design.compared[design.model.method].outcome, design.problem.description.variables
     disturbances, infeasible = outcome.trial.disturbances, ~outcome.judged & ~outcome.failed
     trouble = infeasible | outcome.violated
-
-    def separation(name: str) -> float:
-        values = disturbances[name]
-        return abs(values[trouble].mean() - values.mean()) / (values.std() or 1.0)
-
-    names = sorted(disturbances, key=separation, reverse=True)[:2]
+    names = list(separations(disturbances, trouble))[:2]
     labels = [f"{name}, {variables[name].unit}".removesuffix(", ") for name in names]
     across, up = disturbances[names[0]], disturbances[names[-1]] if len(names) > 1 else outcome.runs.observed.violation
     kinds = (

@@ -2,25 +2,21 @@
 
 from typing import Any
 
-import numpy as np
-
 from hensoc.json_data import to_data
+from hensoc.reports.design_gain import Rows, assessment_fields, condition, gain_answer
 from hensoc.reports.numbers import number, percent, quantity
 from hensoc.soc.design.campaign import Design
 from hensoc.soc.design.comparison import Candidate
 from hensoc.soc.law.model import Performance
 
-Rows = tuple[list[str], list[list[Any]]]
-"""A table's header and its rows."""
-
-
-def gain_over_constant(design: Design) -> float | None:
-    """The mean gain on the disturbances at which both meet every target and limit."""
-    gains = design.candidates["constant"].outcome.losses - design.chosen.outcome.losses
-    return float(np.nanmean(gains)) if np.isfinite(gains).any() else None
-
 
 def design_answer(design: Design) -> str:
+    """The gain and then the loss, unless the law is of no use."""
+    usable = design.chosen.performance.mean_loss is not None
+    return f"{gain_answer(design) if usable else ''} {loss_answer(design)}".strip()
+
+
+def loss_answer(design: Design) -> str:
     model, result, constant = design.model, design.chosen.performance, design.candidates["constant"].performance
     unit, objective = model.objective.unit, model.objective.variable
     if result.failed == result.runs:
@@ -81,6 +77,16 @@ def methods_table(design: Design) -> Rows:
     return header, rows
 
 
+def trials_table(design: Design) -> Rows:
+    """The chosen law in its validation, and under harder conditions."""
+    trials = [("fresh disturbances", design.compared[design.model.method].performance)]
+    if found := design.assessment:
+        trials.append(("corners of the range", found.corners))
+        trials += [("noise on every scan", found.scan_noise)] if found.scan_noise else []
+        trials += [(condition(found.ordinary), found.ordinary.performance)] if found.ordinary else []
+    return ["trial", *_loss_header(design), "runs"], [[name, *_loss_cells(x), x.runs] for name, x in trials]
+
+
 def sensor_curve_table(design: Design) -> Rows:
     curve = design.selection.curve if design.selection else []
     rows = [[len(x.sensors), *_loss_cells(x.performance), ", ".join(x.sensors)] for x in curve]
@@ -124,4 +130,4 @@ def design_fields(design: Design) -> dict[str, Any]:
         "calls": design.calls,
         "budget": design.budget,
         "notes": model.notes,
-    }
+    } | assessment_fields(design)

@@ -108,7 +108,8 @@ class Study:
         drawn = [self._drawn(purpose) for purpose in _PURPOSES]
         errors = np.vstack([each[1] for each in drawn])
         inputs = {name: np.concatenate([each[0][name] for each in drawn]) for name in drawn[0][0]}
-        whole, ends = Trial(inputs, self.optimum(inputs, len(errors)), errors), np.cumsum([len(x[1]) for x in drawn])
+        whole = Trial(inputs, self.optimum(inputs, len(errors)), errors, self.shortcut)
+        ends = np.cumsum([len(each[1]) for each in drawn])
         return dict(zip(_PURPOSES, map(whole.take, np.split(np.arange(whole.count), ends[:-1])), strict=True))
 
     @cached_property

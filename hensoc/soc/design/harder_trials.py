@@ -78,7 +78,9 @@ def on_an_ordinary_plant(study: Study, law: Law, outcome: Outcome, constant: Flo
     if filmed:
         problem, inputs = filmed, draw_parameters(filmed.description, known.count, rng) | dict(inputs)
         optimum = descend(problem, inputs, optimum.positions, study.shortcut)
-    found = validate(problem, law, Trial(inputs, optimum, errors * rng.standard_normal(known.errors.shape)))
+    found = validate(
+        problem, law, Trial(inputs, optimum, errors * rng.standard_normal(known.errors.shape), study.shortcut)
+    )
     performance = performance_of(problem, found, study.effort.on_surrogate)
     return OrdinaryPlant(bool(filmed), thermometers, performance, gains_of(problem, law, found, constant, errors, rng))
 

@@ -1,13 +1,14 @@
 """A law in closed loop against the true optimum, with each sensor's error held as a bias."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from hensoc import units
 from hensoc.numerics.arrays import Flags, Floats, Indices
 from hensoc.numerics.memory import Memory
+from hensoc.numerics.sqp import Shortcut
 from hensoc.soc.design.optimum import Optimum, descend, find_optimum
 from hensoc.soc.design.problem import ControlProblem, Inputs, Observed, take
 from hensoc.soc.design.sampling import draw_disturbances, draw_parameters
@@ -33,18 +34,20 @@ class Trial:
     optimum: Optimum
     errors: Floats
     """[run, sensor]"""
+    shortcut: Shortcut | None = None
+    """With which the optima were found."""
 
     @property
     def count(self) -> int:
         return len(self.errors)
 
     def take(self, runs: Indices) -> "Trial":
-        return Trial(take(self.disturbances, runs), self.optimum.take(runs), self.errors[runs])
+        return Trial(take(self.disturbances, runs), self.optimum.take(runs), self.errors[runs], self.shortcut)
 
     def joined(self, other: "Trial") -> "Trial":
         inputs = {name: np.concatenate([x, other.disturbances[name]]) for name, x in self.disturbances.items()}
         parts = (np.concatenate([getattr(x.optimum, y.name) for x in (self, other)]) for y in fields(Optimum))
-        return Trial(inputs, Optimum(*parts), np.vstack([self.errors, other.errors]))
+        return Trial(inputs, Optimum(*parts), np.vstack([self.errors, other.errors]), self.shortcut)
 
 
 def draw_conditions(
@@ -143,12 +146,13 @@ def sharpened(problem: ControlProblem, trial: Trial, *loops: Runs) -> Trial:
     optimum = trial.optimum
     costs = np.array([np.where(x.observed.violation <= 1e-6, x.observed.cost, np.inf) for x in loops])
     slack, least = 100 * problem.description.precision * np.abs(optimum.cost), costs.min(axis=0)
+    slack += trial.shortcut.tolerance if trial.shortcut else 0.0
     beaten = np.isfinite(least) & ~(optimum.feasible & (optimum.cost <= least + slack))
     if not (points := np.flatnonzero(beaten)).size:
         return trial
     starts = np.array([x.positions[points] for x in loops])[costs[:, points].argmin(axis=0), np.arange(len(points))]
-    better = descend(problem, take(trial.disturbances, points), starts)
-    return Trial(trial.disturbances, optimum.or_better(better, points), trial.errors)
+    better = descend(problem, take(trial.disturbances, points), starts, trial.shortcut)
+    return replace(trial, optimum=optimum.or_better(better, points))
 
 
 @dataclass(frozen=True, eq=False)
