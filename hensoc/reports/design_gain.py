@@ -106,7 +106,7 @@ def gain_assumptions(design: Design) -> str:
     worth, ordinary = design.model.objective.worth, design.assessment and design.assessment.ordinary
     sentences = [
         "The gain assumes that the law is always on, and that the disturbances fill their ranges.",
-        f"Its range is over {PLANTS} plants, each with its own sensor errors and uncertain parameters, and each keeping "
+        f"Its range is over {PLANTS} plants, each with its own sensor errors and parameters, and each keeping "
         f"to {100 * LEAST_WIDTH:g} to 100 % of every range.",
         worth.assumption if worth else "",
         f"On the ordinary plant {condition(ordinary)}. `hensoc reconcile` learns the real figures from a history."
@@ -153,7 +153,7 @@ def assessment_fields(design: Design) -> dict[str, Any]:
         return to_data(gain) | {name: x and {key: x * end for key, end in ends.items()} for name, x in factors.items()}
 
     def both(gains: Gains | None) -> dict[str, Any] | None:
-        return gains and {"over_present": valued(gains.over_present), "over_constant": valued(gains.over_constant)}
+        return {name: valued(gain) for name, gain in vars(gains).items()} if gains else None
 
     ordinary = found.ordinary
     return {

@@ -1,6 +1,6 @@
 """The design campaign: fit each method, choose in closed loop, and validate on fresh disturbances."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -153,9 +153,7 @@ def design(
     return replace(result, calls=spending.ledger.spent, budget=budget, estimates=compared) if spending else result
 
 
-def _stages(
-    contenders: Sequence[Method], others: Sequence[Method], selects: bool, fallbacks: bool
-) -> dict[Hashable, float]:
+def _stages(contenders: Sequence[Method], others: Sequence[Method], selects: bool, fallbacks: bool) -> dict[str, float]:
     """About how long each takes, against the others, on the bundled cases."""
     fits = {x.name: 3.0 if isinstance(x, Gradient) else 0.4 * (x is not CONSTANT) for x in (*contenders, *others)}
     stages = {"optimum": 2.5, "selection": 10.0 * selects, "validation": 0.5, "assessment": 2.0}

@@ -32,11 +32,15 @@ class Effort:
     """For a large network: every optimum starts from what a few have shown, and fewer settings are tried."""
 
 
+def is_large(problem: ControlProblem) -> bool:
+    return len(problem.handles.independent) > _FEW_CVS or problem.description.work > _LIGHT_WORK
+
+
 def effort_for(problem: ControlProblem, samples: int | None = None) -> Effort:
     """Fewer runs for a large network, where each costs more."""
     count = len(problem.handles.independent)
     share = min(1.0, max(_LEAST_SHARE, _FEW_CVS / count)) ** 0.75
-    thrifty = count > _FEW_CVS or problem.description.work > _LIGHT_WORK
+    thrifty = is_large(problem)
     samples = samples or (_SAMPLES // 2 if thrifty else _SAMPLES)
     training = max(1, min(samples // 4, _TRAINING_RUNS))
     tuning = max(_LEAST_TUNING_RUNS, int(_TUNING_RUNS * share / 2)) if thrifty else _TUNING_RUNS

@@ -25,7 +25,7 @@ def design_fallbacks(study: Study, method: str, chosen: Candidate, constant: Law
     if not 0 < len(names) <= MOST_SENSORS:
         return {}
     sensors, estimated = problem.columns(names), chosen.performance.estimated
-    trial = chosen.outcome.trial.take(np.arange(min(_RUNS, chosen.outcome.trial.count)))
+    trial = chosen.outcome.trial.take(np.arange(min(_RUNS, study.effort.tuning_runs // 2, chosen.outcome.trial.count)))
     # No step can be made without a free handle's position, whatever the law.
     spared = {name: sensor for name, sensor in zip(names, sensors, strict=True) if name not in study.handles.names}
     study.progress(f"Designing a fallback for the loss of each of {len(spared)} sensors")
@@ -37,7 +37,8 @@ def design_fallbacks(study: Study, method: str, chosen: Candidate, constant: Law
     options: dict[str, list[tuple[str, Law, Outcome]]] = {name: [] for name in spared}
     for (name, law), outcome in zip(first.items(), outcomes, strict=True):
         options[name].append((method if refit else laws.method, law, outcome))
-    second = {x: laws.retuned(rests[x]) for x in rests if _trouble(options[x][0][2]) > _trouble(main) + _MORE_TROUBLE}
+    troubled = [name for name in rests if _trouble(options[name][0][2]) > _trouble(main) + _MORE_TROUBLE]
+    second = dict(zip(troubled, laws.retuned([rests[name] for name in troubled]), strict=True))
     for (name, law), outcome in zip(second.items(), validate_all(problem, [*second.values()], trial), strict=True):
         options[name].append((laws.method, law, outcome))
 

@@ -1,7 +1,7 @@
 """Progress with an estimate of the time that is left."""
 
 import time
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 
 
 def with_time_left(text: str, seconds: float) -> str:
@@ -20,14 +20,14 @@ def with_time_left(text: str, seconds: float) -> str:
 class Countdown:
     """Shows progress. The time left follows from that taken so far, and from each stage's usual share of the work."""
 
-    def __init__(self, show: Callable[[str], None], weights: Mapping[Hashable, float]) -> None:
+    def __init__(self, show: Callable[[str], None], weights: Mapping[str, float]) -> None:
         self._show, self._waiting = show, dict(weights)
         self._start = self._begun = time.monotonic()
         self._done = self._present = 0.0
         self.other_seconds = 0.0
         """Still to come, outside the stages."""
 
-    def begin(self, stage: Hashable) -> None:
+    def begin(self, stage: str) -> None:
         self._done, self._present = self._done + self._present, self._waiting.pop(stage, 0.0)
         self._begun = time.monotonic()
 

@@ -9,6 +9,7 @@ from hensoc import units
 from hensoc.numerics.arrays import Flags, Floats, Indices
 from hensoc.numerics.memory import Memory
 from hensoc.numerics.sqp import Shortcut
+from hensoc.soc.design.effort import is_large
 from hensoc.soc.design.optimum import Optimum, descend, find_optimum
 from hensoc.soc.design.problem import ControlProblem, Inputs, Observed, take
 from hensoc.soc.design.sampling import draw_disturbances, draw_parameters
@@ -20,7 +21,8 @@ SETTLED_WITHIN = 1e-3
 """A run has settled when no handle moves by more than this share of its span in a step."""
 VIOLATED_BEYOND = 0.05
 """In units of a requirement's scale: kelvin, for a temperature."""
-_AT_REST = 0.01 * SETTLED_WITHIN  # smaller steps change nothing that is reported, and each costs a simulation
+_AT_REST, _AT_REST_IF_LARGE = 0.01 * SETTLED_WITHIN, 0.2 * SETTLED_WITHIN
+"""Smaller steps change nothing that is reported, and each costs a simulation."""
 _MOST_AT_ONCE = 8000  # runs in one batch: beyond this a simulator is no quicker, and takes more memory
 _UNSETTLED, _FAILED, _MOST_VIOLATION = 0.3, 10.0, 10.0
 """Regrets in cost scales. A miss counts one and its size, so that a law never gains by passing a limit."""
@@ -118,7 +120,7 @@ def follow_laws(
         [problem.columns(x.sensors) for x in laws],
     )
     steps, moved = np.zeros(len(cases), dtype=np.intp), np.full(len(cases), np.inf)
-    at_rest = SETTLED_WITHIN if problem.description.expensive else _AT_REST
+    at_rest = SETTLED_WITHIN if problem.description.expensive else _AT_REST_IF_LARGE if is_large(problem) else _AT_REST
     live = np.flatnonzero(observed.ok)
     for step in range(1, STEPS + 1):
         readings, setpoints = observed.readings[live] + errors[cases[live]], positions[live]

@@ -29,7 +29,7 @@ _SPREADS = np.array([0.03, 0.10, 0.10])
 _SHARES = (0.4, 0.4, 0.2)  # of the first samples, in those groups
 _LEAST_GAIN = 0.05  # a round of refinement that gains less is the last
 _CLOSE_ENOUGH = 0.02  # of the loss of constant handles: refining a large network could add no more to its gain
-_MOST_MIXED = 4  # settings whose changes are tried in all combinations
+_MOST_MIXED = 3  # settings whose changes are tried in all combinations
 _MOST_HARD = 100  # runs
 _AGAIN_BELOW = 0.5  # the settings are gone through again while that has halved the loss
 
@@ -57,6 +57,14 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "caution": (0.0, 1.0, 3.0),
 }
 """Each spans the values that were best on some network, in steps that change the loss by a good part."""
+_FEWER_CHOICES = _CHOICES | {
+    "weights": _CHOICES["weights"][:2],
+    "proximal_weight": (0.0, 1.0, 10.0, 30.0),
+    "floor": (0.01, 0.1),
+    "damping": DAMPINGS[:2],
+    "step_length": (1.0, 0.2),
+    "caution": (1.0, 3.0),
+}
 
 
 def first_samples(study: Study) -> Samples:
@@ -122,7 +130,8 @@ class Laws:
             self._scores.setdefault((degree, *(self.sensors if sensors is None else sensors)), {}),
         )
         scores = scores if hard is None else {}
-        choices = {name: values for name, values in _CHOICES.items() if self._watched or name != "caution"}
+        offered = _FEWER_CHOICES if study.effort.thrifty else _CHOICES
+        choices = {name: values for name, values in offered.items() if self._watched or name != "caution"}
 
         def scored(*tried: Settings) -> dict[Settings, float]:
             new = [each for each in dict.fromkeys(tried) if each not in scores]
@@ -205,8 +214,17 @@ class Gradient:
         return f"gradient-{DEGREES[self.degree]}"
 
     def first_tuning(self, study: Study, sensors: Sequence[int]) -> tuple[Settings, float]:
+        """For a large network the linear law tries only the settings that the quadratic one started and ended with."""
         laws = first_laws(study, sensors)
-        return study.once(("first tuning", self.degree, *sensors), lambda: laws.tune(self.degree, laws.first_settings))
+
+        def tune() -> tuple[Settings, float]:
+            if self.degree == 2 or not study.effort.thrifty:
+                return laws.tune(self.degree, laws.first_settings)
+            tried = list(dict.fromkeys([laws.first_settings, Gradient(2).first_tuning(study, sensors)[0]]))
+            scores = dict(zip(tried, study.scores([laws.law(1, each) for each in tried]), strict=True))
+            return (best := study.best_of(scores)), scores[best]
+
+        return study.once(("first tuning", self.degree, *sensors), tune)
 
     def fit(self, study: Study, sensors: Sequence[int]) -> Fitted:
         laws, (settings, score) = first_laws(study, sensors), self.first_tuning(study, sensors)

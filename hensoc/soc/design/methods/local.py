@@ -43,7 +43,7 @@ class Local:
         if len(held := np.nonzero(combinations[best])[1]) == len(model.juu):
             names = listing(study.problem.sensors[sensors[index]].name for index in held.tolist())
             notes.append(f"It holds {names} at the nominal optimum's value{'s' * (len(held) > 1)}.")
-        return Fitted(law, (*notes, *constraint_notes(law)))
+        return Fitted(law, (*notes, *constraint_notes(study.problem, law)))
 
 
 def _single_sensors(model: LocalModel) -> list[Floats]:

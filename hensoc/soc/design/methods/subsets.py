@@ -27,7 +27,7 @@ class SubsetLaws:
 
     def _ready(self) -> tuple[Laws, Settings]:
         laws = first_laws(self.study, self.sensors)
-        self._settings = self._settings or laws.tune(self._degree, laws.first_settings)[0]
+        self._settings = self._settings or Gradient(self._degree).first_tuning(self.study, self.sensors)[0]
         return laws, self._settings
 
     def law(self, subset: Sequence[int]) -> Law:
@@ -39,13 +39,16 @@ class SubsetLaws:
         laws, settings = self._ready()
         return laws.law(self._degree, laws.tune(self._degree, settings, subset)[0], subset)
 
-    def retuned(self, subset: Sequence[int]) -> Law:
-        """The best of a few more cautious laws: far quicker than tuning."""
+    def retuned(self, subsets: Sequence[Sequence[int]]) -> list[Law]:
+        """For each subset, the best of a few more cautious laws: far quicker than tuning."""
+        if not subsets:
+            return []
         laws, settings = self._ready()
         cautious = [
             replace(settings, damping=0.3),
-            replace(settings, proximal_weight=3.0),
+            replace(settings, proximal_weight=3 * max(1.0, settings.proximal_weight)),
             Settings(floor=0.5, proximal_weight=0.3),
         ]
-        options = [laws.law(self._degree, each, subset) for each in cautious]
-        return options[int(np.argmin(self.study.scores(options)))]
+        options = [laws.law(self._degree, each, subset) for subset in subsets for each in cautious]
+        best = np.reshape(self.study.scores(options), (len(subsets), -1)).argmin(axis=1)
+        return [options[row * len(cautious) + column] for row, column in enumerate(best)]
