@@ -47,9 +47,15 @@ def assemble_model(
 
 def _trained(description: Description, sensor: Sensor, seen: Floats) -> TrainedSensor:
     variable, ends = description.variables[sensor.variable], (float(seen.min()), float(seen.max()))
-    density = variable.density if sensor.plant_unit else None
     return TrainedSensor(
-        sensor.name, sensor.variable, variable.unit, sensor.noise, *ends, sensor.offset, sensor.plant_unit, density
+        sensor.name,
+        sensor.variable,
+        variable.unit,
+        sensor.noise,
+        *ends,
+        sensor.offset,
+        sensor.plant_unit,
+        variable.density,
     )
 
 

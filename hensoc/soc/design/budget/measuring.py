@@ -53,6 +53,8 @@ def measure(
 def _joined(parts: Sequence[Any]) -> Any:
     """Records of arrays, one after the other."""
     first = parts[0]
+    if first is None:
+        return None
     if isinstance(first, np.ndarray):
         return np.concatenate(parts)
     if isinstance(first, dict):
