@@ -139,10 +139,9 @@ class _Grid:
             drawing.circle(x, y, _RADIUS, HOT if heater else COLD, GOOD if filled else INK, name)
             utility = self.case.utility_of(name)
             fired = self.case.utility_units[name].fired or (utility is not None and utility.ambient is not None)
-            drawing.text(x, y + sign * 30, across, colour=_ACROSS, size=_SMALL)
             drawing.text(x, y, "F" if fired else "H" if heater else "C", colour="white", size=_SMALL)
             drawing.text(x, y - sign * 23, shortened(name))
-            drawing.text(x, y + sign * 18, self._duty(name), colour=GREY, size=_SMALL)
+            drawing.text(x, y + sign * 18, self._duty(name), colour=_ACROSS if across else GREY, size=_SMALL)
             self.places |= {f"{name}.duty": inlet, f"{name}.inlet": inlet, f"{name}.outlet": outlet}
         else:
             side = "hot" if mark.hot else "cold"
@@ -151,8 +150,7 @@ class _Grid:
                 drawing.text(x, y - 23, shortened(name))
                 self.places[f"{name}.duty"] = x + 12, y + 26
             else:
-                drawing.text(x, y + 23, self._duty(name), colour=GREY, size=_SMALL)
-                drawing.text(x, y + 35, across, colour=_ACROSS, size=_SMALL)
+                drawing.text(x, y + 23, self._duty(name), colour=_ACROSS if across else GREY, size=_SMALL)
             self.places |= {f"{name}.{side}_in": inlet, f"{name}.{side}_out": outlet}
             if self.case.exchangers[name].bypass == side:
                 self._draw_bypass(mark, x, y, sign)
@@ -233,7 +231,7 @@ class _Grid:
         if mark.kind == "mix":
             return max(6, across / 2 + 3), max(6 + outlet, across / 2 + 3)
         below = text_width(self._vapour(mark.name) or self._duty(mark.name), _SMALL)
-        half = max(text_width(shortened(mark.name)), below, across, 36) / 2 + 3
+        half = max(text_width(shortened(mark.name)), below, 36) / 2 + 3
         return half, max(half, 14 + outlet)
 
     def _branch_label(self, split: str, branch: str) -> str:
@@ -255,7 +253,7 @@ class _Grid:
     def _duty(self, name: str) -> str:
         stated = self.case.exchangers[name].duty if name in self.case.exchangers else None
         duty = self.values.get(f"{name}.duty", stated)
-        return "" if duty is None else f"{number(round(duty, 4), 3)} kW"
+        return "" if duty is None else ", ".join(filter(None, (f"{number(round(duty, 4), 3)} kW", self._across(name))))
 
     def _end_labels(self, name: str) -> tuple[str, str]:
         """What stands left and right of the stream."""

@@ -180,12 +180,14 @@ def synthesize(
         if found[0] is not shortlist.best:
             tell(found[0])
         measures = schedule.measure([each.network.case for each in found], max(end, time.monotonic() + 0.5))
-    if None in measures:
+    if None in measures and not schedule.failure:
         notes.append("There was no time to measure every network's controllability. `hensoc operability` does it.")
     saving = None if schedule.unbounded_cost is None else _saving(found[0], schedule.unbounded_cost)
     notes += found[0].notes + network_notes(found, saving)
     if schedule.failure:
-        notes.append(f"A worker failed, so the run ended early: {schedule.failure.strip().splitlines()[-1]}.")
+        notes.append(
+            f"A worker failed, so the run ended early: {schedule.failure.strip().splitlines()[-1].rstrip('.')}."
+        )
     elif iterations and not repeatable and not interrupted:
         notes.append("The time limit came before the iteration limit, so another run may give another network.")
     if method == "search" and not (interrupted or iterations) and schedule.steps < _FEW_STEPS * problem.streams**2:
