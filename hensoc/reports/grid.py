@@ -15,7 +15,7 @@ from hensoc.targeting.cross_pinch import AgainstPinch
 _ROW, _RADIUS, _LANE, _SMALL, _BADGE = 58, 9, 8, 10, 7
 _LEAST_WIDTH, _RATE_WIDTH, _RIM = 480, 80, 70  # pixels; the rim is for labels and badges that stick out of a band
 _ACROSS, _VESSEL = "#8a5a00", "#dfe4ea"
-_FLOWS, _FORKS = ("mcp", "mass_flow", "volume_flow"), ("divide", "mix")
+_FLOWS, _RANKS = ("mcp", "mass_flow", "volume_flow"), ("above", "across", "below")
 _ROUNDED = ((1, 1, 0), (1, 1, 3), (-1, 1, 3), (-1, 1, 0), (-1, -1, 0), (-1, -1, 3), (1, -1, 3), (1, -1, 0))
 # With more loops than this, their lines would hide the network, and their numbers alone pair the ends.
 _MOST_LOOP_LINES = 8
@@ -33,7 +33,7 @@ def grid_diagram(
 
     `values` is one simulated point. Each loop is (handle variable, controlled variable, label), and is listed
     below the diagram even if a variable has no place in it. Units named in `highlight` are filled. With a
-    `pinch`, a dashed line passes each stream where it is at the pinch, and units with heat across it are marked.
+    `pinch`, units stand left or right of it, and those that take heat across it are marked.
     """
     grid = _Grid(case, {name: float(value) for name, value in (values or {}).items() if math.isfinite(value)}, pinch)
     grid.draw_streams()
@@ -50,8 +50,8 @@ class _Grid:
 
     def __init__(self, case: Case, values: dict[str, float], pinch: AgainstPinch | None) -> None:
         self.case, self.values, self.pinch = case, values, pinch
-        below = {passage for passage, position in pinch.positions.items() if position == "below"} if pinch else ()
-        self.layout = grid_layout(case, below)
+        self.ranks = {name: _RANKS.index(position) for name, position in pinch.positions.items()} if pinch else {}
+        self.layout = grid_layout(case, self.ranks)
         self.units = case.units
         self.places: dict[str, Point] = {}
         self.sides = {(mark.name, mark.hot): mark for mark in self.layout.marks if mark.kind == "exchanger"}
@@ -71,7 +71,7 @@ class _Grid:
         names = max(max(text_width(shortened(name), 12) for name in case.streams), _RATE_WIDTH)
         beside = names + self.margin + max(text_width(right) for _, right in self.ends.values()) + _RIM
         self.cuts = _cuts(self.edges[1:-1], self.width, WIDEST - beside)
-        self.pitch = self.y(self.layout.rows) + _ROW
+        self.pitch = self.y(self.layout.rows) + 0.8 * _ROW
         self.drawing = FoldedDrawing(self.cuts, self.pitch)
 
     def y(self, row: int) -> float:
@@ -156,21 +156,22 @@ class _Grid:
                 self._draw_bypass(mark, x, y, sign)
 
     def draw_pinch(self) -> None:
-        """In each row the line passes through the unit that crosses the pinch, or else between the two sides."""
+        """Left of its lines every unit is above the pinch, and right of them below. Those between span it."""
         if self.pinch is None:
             return
-        between, points = self.edges[self.layout.first_below_pinch], []
-        for row in range(self.layout.rows):
-            x = between
-            for mark in (mark for mark in self.layout.marks if mark.rows == [row] and mark.kind not in _FORKS):
-                position = self.pinch.positions[mark.name, mark.stream]
-                if position == "across":
-                    x = self.columns[mark.column] + _RADIUS / 2
-                    break
-                x = max(x, self.edges[mark.column + 1]) if position == "above" else min(x, self.edges[mark.column])
-            points += [(x, self.y(row) - _ROW * 0.62), (x, self.y(row + 1) - _ROW * 0.62)]
-        self.drawing.line(*points, colour=_ACROSS, width=1.6, dash="6 4")
-        self.drawing.text(points[0][0], points[0][1] - 8, f"pinch, {pinch_text(self.pinch.pinch)}", colour=_ACROSS)
+        columns = [
+            (mark.column, _RANKS[self.ranks[mark.name]]) for mark in self.layout.marks if mark.name in self.ranks
+        ]
+        last = max((column + 1 for column, position in columns if position != "below"), default=0)
+        first = min([last, *(column for column, position in columns if position != "above")])
+        top, bottom = -0.65 * _ROW, self.y(self.layout.rows - 1) + 0.65 * _ROW
+        # Just inside its columns, so that a fold at the same edge leaves each line with them.
+        left, right = self.edges[first] + (first < last), self.edges[last] - (first < last)
+        for start, end in pairwise([left, *(cut for cut in self.cuts if left < cut < right), right]):
+            self.drawing.polygon((start, top), (end, top), (end, bottom), (start, bottom), fill=WARNING, opacity=0.1)
+        for x in {left, right}:
+            self.drawing.line((x, top), (x, bottom), colour=_ACROSS, width=1.4, dash="6 4")
+        self.drawing.text(left, top - 8, f"pinch, {pinch_text(self.pinch.pinch)}", "start", _ACROSS)
 
     def draw_loops(self, loops: list[tuple[str, str, str]]) -> None:
         left, bottom = self.drawing.extent.left, self.drawing.extent.bottom + 26

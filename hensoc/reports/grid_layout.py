@@ -1,7 +1,7 @@
 """Rows and columns for the grid diagram. Hot streams flow to the right and cold ones to the left."""
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -26,7 +26,6 @@ class Mark:
     """Whether the stream ends after it."""
     left_of_it: list["Mark"] = field(default_factory=list)
     column: int = -1
-    below_pinch: bool = False
 
 
 @dataclass
@@ -36,12 +35,10 @@ class GridLayout:
     hot_rows: int = 0
     rows: int = 0
     columns: int = 0
-    first_below_pinch: int = 0
-    """The column from which the units below the pinch stand."""
 
 
-def grid_layout(case: Case, below_pinch: Collection[tuple[str, str]] = ()) -> GridLayout:
-    """`below_pinch` has a unit and a stream for each passage that should stand right of all the others."""
+def grid_layout(case: Case, ranks: Mapping[str, int] | None = None) -> GridLayout:
+    """Units stand right of those with a lower rank, as far as the streams' order allows."""
     layout = GridLayout()
     for name, stream in sorted(case.streams.items(), key=lambda item: item[1].side == "cold"):
         layout.stream_rows[name] = layout.rows
@@ -50,9 +47,7 @@ def grid_layout(case: Case, below_pinch: Collection[tuple[str, str]] = ()) -> Gr
             mark.last = True
         layout.rows += height
         layout.hot_rows = layout.rows if stream.side == "hot" else layout.hot_rows
-    for mark in layout.marks:
-        mark.below_pinch = (mark.name, mark.stream) in below_pinch
-    _assign_columns(layout)
+    _assign_columns(layout, ranks or {})
     return layout
 
 
@@ -85,19 +80,20 @@ def _walk(
     return upstream, height
 
 
-def _assign_columns(layout: GridLayout) -> None:
+def _assign_columns(layout: GridLayout, ranks: Mapping[str, int]) -> None:
     """Give each mark the first column that is right of its neighbours and free over the rows that it spans."""
     taken: dict[int, set[int]] = defaultdict(set)
+    ends: dict[int, int] = {}  # by rank, the first column that is free of its units
 
     def place(marks: list[Mark], rows: range) -> None:
         column = max((other.column + 1 for mark in marks for other in mark.left_of_it), default=0)
-        below = all(mark.below_pinch for mark in marks)
-        column = max(column, layout.first_below_pinch * below)
+        rank = ranks.get(marks[0].name)
+        column = max([column, *(end for lower, end in ends.items() if rank is not None and lower < rank)])
         while not taken[column].isdisjoint(rows):
             column += 1
         taken[column].update(rows)
-        if not below:
-            layout.first_below_pinch = max(layout.first_below_pinch, column + 1)
+        if rank is not None:
+            ends[rank] = max(ends.get(rank, 0), column + 1)
         for mark in marks:
             mark.column = column
 
@@ -106,9 +102,7 @@ def _assign_columns(layout: GridLayout) -> None:
     for mark in layout.marks:
         if not (mark.kind == "utility" and mark.hot and mark.last):
             groups[mark.kind, mark.name].append(mark)
-    waiting = sorted(
-        groups.values(), key=lambda marks: (all(x.below_pinch for x in marks), marks[0].kind == "exchanger")
-    )
+    waiting = sorted(groups.values(), key=lambda marks: (ranks.get(marks[0].name, 0), marks[0].kind == "exchanger"))
     while waiting:
         marks = next((marks for marks in waiting if all(map(_ready, marks))), None)
         if marks is None:

@@ -80,7 +80,8 @@ def _grid(synthesis: Synthesis, network: Network, period: str) -> Figure:
     caption = f"Simulated temperatures (°C) and duties{f' in period {period}' * (len(network.periods) > 1)}. "
     line = "the pinch" if synthesis.targets.periods[period].pinches else "the closed end of this threshold problem"
     heat = f"{quantity(sum(pinch.heat.values()), 'kW', 4)} cross it in all" if pinch.heat else "No heat crosses it"
-    caption += f"The dashed line is {line}, at an approach of {dtmin:g} K. {heat}."
+    caption += f"Dashes mark {line}, at an approach of {dtmin:g} K. {heat}."
+    caption += " Units in the shaded band span its temperature." * ("across" in pinch.positions.values())
     return Figure(grid_diagram(network.case, values, pinch=pinch), caption)
 
 

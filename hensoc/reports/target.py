@@ -160,16 +160,19 @@ def _grand_composite_curve(study: TargetStudy, period: PeriodTargets) -> Figure:
         axes.plot(*curve, color=INK, linewidth=1.8, label="process")
         _draw_pinches(axes.axhline, period)
         for hot, colours in _UTILITY_COLOURS.items():
-            # The mildest level lies next to the pinch, and the others follow outwards.
             loads = [load for load in period.placement.loads if load.duty and load.level.hot == hot]
-            start = 0.0
-            for index, load in enumerate(sorted(loads, key=lambda load: load.outlet, reverse=not hot)):
-                ends = np.array([load.outlet, load.level.supply]) + load.level.shift
+            if not loads:
+                continue
+            # The utilities' joint curve, from the pinch outwards. Each is drawn over its own temperatures.
+            heat, temperature = composite_curve(Segments.of(load.segment for load in loads).shifted())
+            heat = heat if hot else heat[-1] - heat
+            for index, load in enumerate(sorted(loads, key=lambda load: -abs(load.outlet - load.level.supply))):
+                low, high = sorted(end + load.level.shift for end in (load.outlet, load.level.supply))
+                own = (temperature > low - 1e-6) & (temperature < high + 1e-6)
                 label = (
                     f" {shortened(load_name(study, load))}: {quantity(load.duty, 'kW', 5)}"  # a leading _ would hide it
                 )
-                axes.plot([start, start + load.duty], ends, color=colours[index % len(colours)], lw=2.5, label=label)
-                start += load.duty
+                axes.plot(heat[own], temperature[own], color=colours[index % len(colours)], lw=2.5, label=label)
         _without_flame(axes, curve.temperature.min(), curve.temperature.max())
         axes.set(title="Grand composite curve", xlabel="Net heat flow (kW)", ylabel="Shifted temperature (°C)")
         axes.set_xlim(left=0)

@@ -22,12 +22,12 @@ class AgainstPinch:
     """`heat` has the net kW that each unit, or each split's mixing, takes down across the pinch, where it takes any.
 
     A heater's heat counts as coming from above, and a cooler's as going below. Together they are the heating above the
-    target. `positions` is by unit and stream.
+    target. A unit's position is "across" unless all its streams stay on one side in it. Splits have none.
     """
 
     pinch: PinchTemperatures
     heat: dict[str, float]
-    positions: dict[tuple[str, str], Position]
+    positions: dict[str, Position]
 
 
 def against_pinch(solution: Solution, targets: PeriodTargets) -> AgainstPinch:
@@ -35,14 +35,16 @@ def against_pinch(solution: Solution, targets: PeriodTargets) -> AgainstPinch:
     network, pinch = solution.network, targets.cascade.divisions[0]
     duties = {name: float(solution[f"{name}.duty"][0]) for name, x in network.places.items() if x.unit.has_duty}
     noise = _NOTICEABLE * max(duties.values(), default=0.0)
-    heat, positions = {name: duties[name] for name in network.case.heaters}, dict[tuple[str, str], Position]()
+    heat, positions = {name: duties[name] for name in network.case.heaters}, dict[str, Position]()
     for name, place in network.places.items():
         for way in place.passages.values():
             above, below, starts_above = _gains(solution, way, pinch)
             above_only, below_only = abs(below) <= noise, abs(above) <= noise
             if above_only and below_only:
                 above_only, below_only = starts_above, not starts_above
-            positions[name, way.stream] = "above" if above_only else "below" if below_only else "across"
+            own: Position = "above" if above_only else "below" if below_only else "across"
+            if not place.unit.inner_paths:
+                positions[name] = own if positions.get(name, own) == own else "across"
             branches = network.topology.branches.get(name, {}).values()
             heat[name] = heat.get(name, 0.0) - above + sum(_gains(solution, x, pinch)[0] for x in branches)
     crossing = {name: kw for name, kw in heat.items() if abs(kw) > noise}
