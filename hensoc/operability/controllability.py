@@ -124,7 +124,7 @@ def _with_arbitrary_flows(case: Case, random: np.random.Generator) -> Case:
         size = {"from": stream.sources} if stream.sources else {"supply": 0.0, "mcp": random.uniform(1, 2)}
         if stream.isothermal:
             size = {"supply": 0.0, "target": 0.0, "duty": 1.0}
-        streams[name] = Stream.model_validate({"kind": stream.side, "path": stream.path} | size)
+        streams[name] = Stream.model_validate({"kind": stream.side, "path": stream.path, "h": stream.h} | size)
     return case.model_copy(update={"streams": streams, "splits": splits})
 
 
