@@ -75,8 +75,7 @@ def compare_steps(connector: Connector, steps: Sequence[Step], noises: Mapping[s
             partners[second].append(tags[first])
     responses = []
     for row, tag in enumerate(tags):
-        # Tested means that a sensor which did not respond at all would have been found.
-        tested = ((1 - _GAIN_ERROR) * np.abs(expected[row]) > doubt[row]).any()
+        tested = (np.minimum(np.abs(expected[row]), np.abs(found[row])) > doubt[row]).any()
         verdict: Verdict = "differs" if row in partners else "agrees" if tested else "not tested"
         column = int((misfit(row, row) if row in partners else np.abs(expected[row])).argmax())
         figures = float(expected[row, column]), float(found[row, column])

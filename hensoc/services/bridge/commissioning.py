@@ -11,6 +11,8 @@ from hensoc.services.bridge.modes import Mode
 
 # Of the largest move. The rest is room for a valve that does not sit exactly on its setpoint.
 _STEP = 0.75
+# Of its trained range, for a sensor whose case states none.
+_NOISE = 0.005
 
 
 class StepTest:
@@ -38,7 +40,9 @@ class StepTest:
             return Advice(message="The step test starts when ON is asked for." if self._waiting is None else "")
         if self._waiting is None:
             self._waiting, self._home, self._target = list(states), present, present
-            self.noises = {sensor.tag: sensor.noise for sensor in tags.model.sensors if sensor.tag in tags.sensors}
+            self.noises = {
+                x.tag: x.noise or _NOISE * (x.high - x.low) for x in tags.model.sensors if x.tag in tags.sensors
+            }
         astray = [
             tag
             for tag, state in states.items()

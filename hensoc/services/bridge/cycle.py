@@ -214,7 +214,8 @@ class Bridge:
         hold = late if advice.setpoints else advice.message
         if due and advice.setpoints and not hold and moves.worth_making(tags, states, advice.setpoints):
             applied, hold = await self._move(link, tags, mean, advice.setpoints, now)
-        self._hold, self._hold_since = hold, min(self._hold_since, now) if hold else math.inf
+        if due or advice.bad or not hold or self._modes.actual is not Mode.ON:  # a plant is unsteady after any move
+            self._hold, self._hold_since = hold, min(self._hold_since, now) if hold else math.inf
         return applied
 
     async def _move(
