@@ -4,6 +4,8 @@ import json
 import subprocess
 import sys
 import time
+import urllib.error
+import urllib.request
 from contextlib import contextmanager
 
 import pytest
@@ -49,3 +51,16 @@ def refused(code, reason, match=None):
     with pytest.raises(ServiceError, match=match) as caught:
         yield
     assert (caught.value.code.name, caught.value.reason) == (code, reason), caught.value
+
+
+def fetch(url, token=None, body=None, context=None, **headers):
+    """The status and the text of a request to the page."""
+    headers = {name.replace("_", "-"): value for name, value in headers.items()}
+    headers = {"Content-Type": "application/json"} | headers | ({"Authorization": f"Bearer {token}"} if token else {})
+    request = urllib.request.Request(url, None if body is None else json.dumps(body).encode(), headers)
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}), urllib.request.HTTPSHandler(context=context))
+    try:
+        with opener.open(request, timeout=120) as reply:
+            return reply.status, reply.read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read().decode()

@@ -5,8 +5,6 @@ import re
 import socket
 import ssl
 import threading
-import urllib.error
-import urllib.request
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 
@@ -18,6 +16,7 @@ from hensoc.services.access import Tls, load_access
 from hensoc.services.client import Client, Credentials, Quality, Reading
 from hensoc.v1 import supervisor_pb2
 from tests.services.credentials import ADA, DCS, TOKENS, certify
+from tests.services.running import fetch
 from tests.soc.handmade import HEALTHY, balance_model
 from tests.support import needs
 
@@ -47,19 +46,6 @@ def page(browser):
     yield page
     page.context.close()
     assert not faults
-
-
-def fetch(url, token=None, body=None, context=None, **headers):
-    """The status and the text."""
-    headers = {name.replace("_", "-"): value for name, value in headers.items()}
-    headers = {"Content-Type": "application/json"} | headers | ({"Authorization": f"Bearer {token}"} if token else {})
-    request = urllib.request.Request(url, None if body is None else json.dumps(body).encode(), headers)
-    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}), urllib.request.HTTPSHandler(context=context))
-    try:
-        with opener.open(request, timeout=120) as reply:
-            return reply.status, reply.read().decode()
-    except urllib.error.HTTPError as error:
-        return error.code, error.read().decode()
 
 
 def marked_up(tmp_path, gain=0.01):
