@@ -20,7 +20,10 @@ START, MOVED = 0.6, 0.35
 
 def steady(share):
     inputs = FOULED | {"S.A": share, "S.B": 1 - share}
-    return {name: x.item() for name, x in PLANT.steady({name: np.array([x]) for name, x in inputs.items()}).items()}
+    return {
+        name: np.asarray(x).item()
+        for name, x in PLANT.steady({name: np.array([x]) for name, x in inputs.items()}).items()
+    }
 
 
 def words(html, part):
@@ -66,5 +69,6 @@ def test_the_page_and_reconcile_find_the_plants_gain_fouling_and_faulty_sensor(s
 
     html = call(13, MOVED, **{"E1.hot_in": -60})()
     assert "cannot reproduce" in words(html, "network") and "±" not in words(html, "fouling")
-    # Temperatures alone tell only the ratios of UAs and flows.
-    assert "do not tell the UA of E1, E2" in words(call(0, MOVED, "two-branch")(), "fouling")
+    # Temperatures alone tell only the ratios of UAs and flows, and the spreads must say so.
+    spreads = re.findall(r"± ([\d.]+)", words(call(0, MOVED, "two-branch")(), "fouling"))
+    assert len(spreads) == 2 and all(float(x) > 0.1 * ua for x, ua in zip(spreads, FOULED.values(), strict=True))

@@ -18,7 +18,7 @@ from hensoc.services.refusals import Refusal
 from hensoc.soc.law.model import Model
 
 # A UA that is less sure than this share of the case's value is only what the fit assumed, and is not shown.
-_TOLD_WITHIN = 0.1
+_TOLD_WITHIN = 0.2
 
 
 @functools.lru_cache(maxsize=4)

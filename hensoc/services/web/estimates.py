@@ -1,6 +1,7 @@
 """What the sensors do not show: the case is fitted to some of a period's instants, while someone is looking."""
 
 import math
+import statistics
 import threading
 from collections import OrderedDict
 from itertools import pairwise
@@ -117,15 +118,19 @@ def _gains(
     samples: list[Instant], states: list[State], first_move: float | None, step: float
 ) -> dict[int, tuple[float, float]]:
     """By instant: its gain, and the seconds for which it stands. A pause in the record counts for nothing."""
-    gains = {}
-    intervals = [later.time - earlier.time for earlier, later in pairwise(samples)]
-    longest = 2 * max(step, sorted(intervals)[len(intervals) // 2] if intervals else 0.0)
+    since = math.inf if first_move is None else first_move
+    counted = [
+        (sample, state.get("gain")) for sample, state in zip(samples, states, strict=True) if sample.time >= since
+    ]
+    intervals = [later.time - earlier.time for (earlier, _), (later, _) in pairwise(counted)]
+    longest = 2 * max(step, statistics.median(intervals) if intervals else 0.0)
     # Half of the way to each neighbour: the trapezoidal rule.
     halves = [0.0, *(interval / 2 if interval <= longest else 0.0 for interval in intervals), 0.0]
-    for index, (sample, state) in enumerate(zip(samples, states, strict=True)):
-        if state.get("gain") is not None and sample.time >= (math.inf if first_move is None else first_move):
-            gains[sample.number] = state["gain"], halves[index] + halves[index + 1]
-    return gains
+    return {
+        sample.number: (gain, halves[index] + halves[index + 1])
+        for index, (sample, gain) in enumerate(counted)
+        if gain is not None
+    }
 
 
 def _share_left(state: State, exchanger: str, ua: float) -> float | None:

@@ -78,10 +78,10 @@ async function draw(box, chart) {
   const axis = { gridcolor: "#e6e9ed", zerolinecolor: "#b9c2cc", automargin: true, exponentformat: "e" };
   const layout = {
     height: 220,
-    margin: { l: 50, r: 10, t: 8, b: 36 },
+    margin: { l: 64, r: 10, t: 8, b: 36 },
     font: { family: "system-ui, sans-serif", size: 12, color: "#5a6572" },
     xaxis: { ...axis, type: "date" },
-    yaxis: { ...axis, title: { text: plain(chart.unit) } },
+    yaxis: { ...axis, title: { text: plain(chart.unit), standoff: 8 } },
     yaxis2: { ...axis, overlaying: "y", side: "right", showgrid: false },
     showlegend: traces.length > 1,
     hovermode: "x unified",
