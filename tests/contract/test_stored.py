@@ -1,5 +1,6 @@
 """What users stored keeps opening, whole. The files in stored/ are as a release wrote them: never edit one."""
 
+import csv
 import json
 import shutil
 import tomllib
@@ -15,7 +16,7 @@ from hensoc.monitoring.fitting.plant import load_plant
 from hensoc.services.access import load_access
 from hensoc.services.bridge.bridge_file import load_bridge
 from hensoc.services.server import Server
-from hensoc.services.settings import Settings
+from hensoc.services.settings import Retention, Settings
 from tests.contract.interface import STORED
 
 
@@ -84,6 +85,27 @@ def test_the_services_store_opens_with_its_models_changes_and_campaigns(tmp_path
         assert client.evaluate(readings).version == 2
         client.roll_back("balance")
         assert client.evaluate(readings).setpoints["S.A"] == pytest.approx(0.48)
+
+
+def test_a_store_of_format_1_is_upgraded_and_then_keeps_plants(tmp_path):
+    store = shutil.copytree(STORED / "store-1", tmp_path / "store")
+    for calls in (1, 0):
+        with Server(Settings(store), ()) as server, hensoc.Client(server.address) as client:
+            for _ in range(calls):
+                client.evaluate({"T1": 104.0, "T2": 100.0, "T3": 102.0, "S.A": 0.5}, plant="north")
+            assert [(x.plant, x.version) for x in client.get_status().plants] == [("north", 2)]
+
+
+def test_a_store_of_format_2_opens_with_its_stopped_loop_and_its_record(tmp_path, caplog):
+    store = shutil.copytree(STORED / "store-2", tmp_path / "store")
+    settings = Settings(store, retention=Retention(days=1e6))
+    with Server(settings, ()) as server, hensoc.Client(server.address) as client:
+        assert [(x.plant, x.stopped) for x in client.get_status().plants] == [("north", True), ("south", False)]
+        assert "trust_lost" not in caplog.messages
+        client.export_record(tmp_path / "north.csv", plant="north")
+        assert client.resume_plant(plant="north")
+    tables = (file.read_text(encoding="utf-8-sig") for file in (tmp_path / "north.csv", STORED / "record-1.csv"))
+    assert holds(*(list(csv.DictReader(text.splitlines())) for text in tables))
 
 
 def test_a_plug_in_copied_from_the_released_example_still_runs(tmp_path):

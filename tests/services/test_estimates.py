@@ -65,7 +65,7 @@ def test_the_page_and_reconcile_find_the_plants_gain_fouling_and_faulty_sensor(s
     (tmp_path / "case.toml").write_text(case, encoding="utf-8")
     client.export_record(tmp_path / "record.csv")
     reconciled = cli("reconcile", tmp_path / "case.toml", tmp_path / "record.csv", "--json").json
-    print(reconciled)
+    assert {name: reconciled["values"][name] for name in FOULED} == pytest.approx(FOULED, rel=0.01)
 
     html = call(13, MOVED, **{"E1.hot_in": -60})()
     assert "cannot reproduce" in words(html, "network") and "±" not in words(html, "fouling")
