@@ -48,7 +48,7 @@ class Calibration:
     worth: Worth = field(default_factory=Worth)
 
 
-def calibrate(result: Reconciliation) -> Calibration:
+def calibrate(result: Reconciliation, *, gains: bool = True) -> Calibration:
     """The case with the reconciled sizes and operating point, and with the ranges that the history went through."""
     case, series, balances = result.case, result.series, result.balances
     if not isinstance(balances, NetworkBalances) or (case.simulator and case.simulator.external):
@@ -69,6 +69,8 @@ def calibrate(result: Reconciliation) -> Calibration:
         return Calibration(None, [*notes, f"No calibrated case can be written: {error}"], trends, found, tests)
     if not series:
         notes.append("The rows are one steady state, so no disturbance range was observed. Check the case's ranges.")
+    if not gains:
+        return Calibration(calibrated, notes, trends, found, tests)
     with np.errstate(all="ignore"):
         past, cost = hindsight(result, balances, problem, fitted, found), cost_of_fouling(problem, found)
     worth = objective_worth(connector.simulator)

@@ -20,6 +20,7 @@ USUAL_U = 0.35
 _VAGUE = 1.0  # an estimate whose uncertainty is this many times its size is none
 _LEARNED = 0.5  # the share of its first uncertainty that a film has left when it counts as learned
 _WELL_KNOWN = 0.04  # a share's standard deviation, at which a law loses next to nothing by it
+_STILL_KNOWN = 0.02  # a course whose uncertainty has grown by more than this share has lost a sensor
 _AHEAD = 0.5  # of the history's length, for which fouling is taken to go on
 _FURTHEST_AHEAD = HOURS_A_YEAR / 4
 _NEARLY_ALL = 0.99  # of its limit, which fouling never quite reaches
@@ -125,10 +126,12 @@ def _from_history(
     table, law, ratio = result.case.exchangers[name], learned.law, factors / learned.own
     shift, films = float(learned.films @ (ratio - 1)), learned.films * ratio
     course, draws = learned.course + shift, learned.course_draws + (learned.film_draws @ (ratio - 1))[:, None]
-    today, span = float(course[-1]), float(np.ptp(hours_of(result.history, result.history.usable)))
+    doubts = learned.course_errors / course
+    known = np.flatnonzero(doubts <= doubts.min() + _STILL_KNOWN)
+    today, span = float(course[known[-1]]), float(np.ptp(hours_of(result.history, result.history.usable)))
     clean, fouling = today, None
     if law.seen and result.history.times is not None:
-        cleanest = float(course.min())
+        cleanest = float(course[known].min())
         clean = law.after_cleaning + shift if law.after_cleaning else clean_resistance(balances, name, cleanest)
         clean = min(max(clean, min(films.sum(), cleanest)), today)
         fouling = _law_in_the_case(law, shift, clean, today, table.surface or 1 / (clean * USUAL_U))
@@ -140,16 +143,16 @@ def _from_history(
             clean, fouling = _stated_fouling(balances, name, today)
     area = table.surface or 1 / (clean * USUAL_U)
     later = fouling.since + min(_AHEAD * span, _FURTHEST_AHEAD) if fouling else 0.0
-    worst = max(course.max(), clean + float(fouling.resistance(later)) / area if fouling else 0.0)
+    worst = max(course[known].max(), clean + float(fouling.resistance(later)) / area if fouling else 0.0)
     room = 1 + 2 * learned.scatter
     film_errors = learned.film_errors * ratio / clean
     return Condition(
         course,
         draws,
         today,
-        float(learned.course_errors[-1]) / today**2 if f"{name}.ua" in result.values else np.nan,
+        float(learned.course_errors[known[-1]]) / today**2 if f"{name}.ua" in result.values else np.nan,
         clean,
-        (1 / (worst * room), room / float(course.min())),
+        (1 / (worst * room), room / float(course[known].min())),
         _possible(films / clean),
         film_errors,
         learned.film_draws * ratio / clean,

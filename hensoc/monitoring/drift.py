@@ -158,11 +158,10 @@ def review(connector: Connector, readings: Mapping[str, Floats], ranges: Ranges)
     if swapped and not simple:
         rival = f" A fault of the sensor {faulty[0]} alone would give them too." if faulty else ""
         cause = f"that {' and '.join(swapped)} are swapped. Check them.{rival}"
-        return Review("unexplained", f"The simplest cause of the readings is {cause}")
+        return Review("unexplained", f"The simplest cause of the readings is {cause}", suspect=swapped[0])
     if faulty and not simple:
-        return Review(
-            "unexplained", f"The simplest cause of the readings is a fault of the sensor {faulty[0]}. Check it."
-        )
+        cause = f"a fault of the sensor {faulty[0]}. Check it."
+        return Review("unexplained", f"The simplest cause of the readings is {cause}", suspect=faulty[0])
     if not fit.explains:
         return Review("unexplained", "The simulator cannot reproduce the readings. Check the sensors and the case.")
     if incredible:

@@ -128,7 +128,7 @@ def read_history(
 
         entries = History(source, [by_name[name]], values[:, None], times)
         if name not in exclude:
-            _complete_noise(entries)
+            complete_noise(entries)
             clean_sensor(entries, 0, averaged_later=True)
             screened.extend(entries.left_out)
 
@@ -148,7 +148,7 @@ def read_history(
             raise InputError(f"--exclude: {history.source} has no sensor '{name}'. {suggest(name, readings.names)}")
         history.leave_out("excluded", np.ones(len(history), bool), readings.names.index(name))
     _put_in_order(history)
-    _complete_noise(history)
+    complete_noise(history)
     return history
 
 
@@ -187,7 +187,7 @@ def _put_in_order(history: History) -> None:
         history.values, history.times = history.values[: len(order)], times[order]
 
 
-def _complete_noise(history: History) -> None:
+def complete_noise(history: History) -> None:
     assumed = []
     for index, (tag, column) in enumerate(zip(history.tags, history.values.T, strict=True)):
         if tag.noise > 0:

@@ -41,7 +41,10 @@ def _answer(header: Header, _: bytes, progress: Progress) -> tuple[Header, bytes
 def _judge(connector: Connector, active: Model, candidate: Model, redesign: Header) -> Header:
     """The verdict in words, with the evidence if the candidate is to be proposed."""
     present = active.disturbances | {drift["variable"]: tuple(drift["present"]) for drift in redesign["drifts"]}
-    verdict, unit = judge_candidate(connector, present, active.law, candidate.law), active.objective.unit
+    present = candidate.disturbances if redesign.get("relearned") else present
+    offsets = {sensor.name: sensor.offset for sensor in active.sensors}
+    misread = {x.name: x.offset - offsets.get(x.name, 0.0) for x in connector.description.sensors}
+    verdict, unit = judge_candidate(connector, present, active.law, candidate.law, misread), active.objective.unit
 
     def words(result: Performance) -> str:
         loss = (
@@ -54,7 +57,7 @@ def _judge(connector: Connector, active: Model, candidate: Model, redesign: Head
         f"had {words(verdict.active)}; the candidate had {words(verdict.candidate)}."
     )
     if not verdict.better:
-        return {"message": f"{figures} It is not measurably better, so nothing is proposed."}
+        return {"message": f"{figures} It is not better by enough to matter, so nothing is proposed."}
     fields = "mean_loss", "max_loss", "violations", "unsettled"
     evidence = {
         "compared_version": redesign["compared"],

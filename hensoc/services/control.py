@@ -80,7 +80,7 @@ class ControlService:
                 self._live.save()  # on disk before it is told, so that no crash forgets it
             self._count(model, answer.quality, answer.reason).inc()
             if answer.quality is not Quality.BAD:
-                self._supervisor.observe(served, f"{caller.name}\n{request.plant}", now, values, faults)
+                self._supervisor.observe(served, caller.name, request.plant, now, values, faults)
         _fill(reply, answer)
         reply.model, reply.version = model, served.version.version
 

@@ -80,7 +80,7 @@ class Server:
         self._undo.callback(plants.stop)
         plant_service = PlantService(self.registry, plants)
         simulations = Simulations(settings)
-        supervisor = Supervisor(self.registry, runner, settings, metrics)
+        supervisor = Supervisor(self.registry, runner, settings, metrics, plants.recorder)
         self.page_url = self._show_page(settings, supervisor)
 
         others = Share(limits.OTHER_CALLS, "calls about models and campaigns")

@@ -2,7 +2,9 @@
 
 import math
 import queue
+import sqlite3
 import threading
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -15,15 +17,21 @@ from hensoc.services.gate import Route, Share
 from hensoc.services.metrics import Metrics
 from hensoc.services.model_store import Version
 from hensoc.services.models import timestamp
+from hensoc.services.record.entries import PlantName
+from hensoc.services.record.reader import Period
+from hensoc.services.record.recorder import Recorder
 from hensoc.services.refusals import Refusal, as_refusal
 from hensoc.services.registry import Registry, Served
 from hensoc.services.runner import Runner
 from hensoc.services.settings import Settings
-from hensoc.soc.law.readings import Reason
+from hensoc.soc.law.readings import Quality, Reason
 from hensoc.v1 import supervisor_pb2 as pb
 
 SAMPLES_PER_WINDOW = 30
 _MOST_PROPOSALS = 100
+# In windows. With the default of six hours: hourly readings of up to four months, once a week, from two weeks on.
+_RECORD_STEP, _RECORD_LENGTH, _LEARN_EVERY = 1 / 6, 480, 28
+_LEAST_RECORD = 336  # readings
 
 
 @dataclass
@@ -31,6 +39,7 @@ class _Window:
     """Instants spread evenly over the window's time, so that memory does not depend on how often they come."""
 
     version: Version
+    plant: str
     latest: float = -math.inf
     due: float = -math.inf
     samples: list[dict[str, float]] = field(default_factory=list)
@@ -44,9 +53,12 @@ class _Status:
 
 
 class Supervisor:
-    def __init__(self, registry: Registry, runner: Runner, settings: Settings, metrics: Metrics) -> None:
+    def __init__(
+        self, registry: Registry, runner: Runner, settings: Settings, metrics: Metrics, recorder: Recorder
+    ) -> None:
+        self._recorder, self._learned_at = recorder, dict[PlantName, float]()
         self._registry, self._runner, self._settings, self._metrics = registry, runner, settings, metrics
-        self._windows: dict[tuple[str, str], _Window] = {}
+        self._windows: dict[tuple[str, str, str], _Window] = {}
         self._status: dict[str, _Status] = {}
         self._full: queue.SimpleQueue[_Window | None] = queue.SimpleQueue()
         self._lock = threading.Lock()
@@ -72,9 +84,11 @@ class Supervisor:
         if self._thread.is_alive():
             self._thread.join()
 
-    def observe(self, served: Served, caller: str, time: float, values: list[float], faults: dict[int, Reason]) -> None:
+    def observe(
+        self, served: Served, caller: str, plant: str, time: float, values: list[float], faults: dict[int, Reason]
+    ) -> None:
         """Called on every usable live instant; keeps a sample now and then. Each caller has its own clock."""
-        length, key = self._settings.review_window, (served.version.model, caller)
+        length, key = self._settings.review_window, (served.version.model, caller, plant)
         window = self._windows.get(key)
         if window and window.version is served.version and window.latest - length < time < window.due:
             return
@@ -83,12 +97,12 @@ class Supervisor:
         with self._lock:
             window = self._windows.get(key)
             if not window or window.version is not served.version or abs(time - window.latest) > 10 * length:
-                window = self._windows[key] = _Window(served.version)
+                window = self._windows[key] = _Window(served.version, plant)
             interval = length / SAMPLES_PER_WINDOW
             window.latest, window.due = time, (math.floor(time / interval + 1e-6) + 1 - 1e-6) * interval
             window.samples.append(served.evaluator.trusted(values, faults))
             if len(window.samples) == SAMPLES_PER_WINDOW:
-                self._windows[key] = _Window(served.version, window.latest, window.due)
+                self._windows[key] = _Window(served.version, plant, window.latest, window.due)
                 status = self._status_of(served.version.model)
                 if not status.reviewing:
                     status.reviewing = True
@@ -126,17 +140,37 @@ class Supervisor:
                 raise Refusal("STOPPING", "The server is stopping.")
             self._child = child = Child("hensoc.services.review_worker", self._settings.priority("idle"))
         try:
-            review, _ = child.ask({"samples": window.samples} | self._settings.permits.as_header(), model)
+            review, _ = child.ask(
+                {"samples": window.samples, "record": self._record_if_due(window)} | self._settings.permits.as_header(),
+                model,
+            )
         finally:
             child.close()
         if review["outcome"] != "drift":
             return review["outcome"], review["finding"]
+        relearned = review.get("relearned", False)
         if earlier := self._already_answered(version, review["drifts"]):
             return "drift", f"{review['finding']} Campaign {earlier.id} is for this range: {earlier.message}"
-        redesign = {"compared": version.version} | {key: review[key] for key in ("drifts", "finding", "suspect")}
+        redesign = {"compared": version.version, "relearned": relearned} | {
+            key: review[key] for key in ("drifts", "finding", "suspect")
+        }
         request = {"case": review["case"], "options": {}, "redesign": redesign, "active": model.decode("utf-8-sig")}
         campaign = self._runner.submit(version.model, SUPERVISOR, request)
-        return "drift", f"{review['finding']} Campaign {campaign.id} designs a model for the new range."
+        return "drift", f"{review['finding']} Campaign {campaign.id} designs a model for that."
+
+    def _record_if_due(self, window: _Window) -> dict[str, Any] | None:
+        """The plant's longer past, from which its films and offsets are learned again."""
+        name, length = PlantName(window.version.model, window.plant), self._settings.review_window
+        if abs(window.latest - self._learned_at.get(name, -math.inf)) < _LEARN_EVERY * length:
+            return None
+        period, instants = Period(window.latest - _RECORD_LENGTH * length, window.latest), []
+        with suppress(Refusal, sqlite3.Error), self._recorder.reading() as record:
+            instants = [x for x in record.sampled(name, period, _RECORD_STEP * length) if x.quality is not Quality.BAD]
+        if len(instants) < _LEAST_RECORD:
+            return None
+        self._learned_at[name] = window.latest
+        samples = [{tag: x.readings[tag] for tag in x.readings if x.trusted(tag) is not None} for x in instants]
+        return {"times": [x.time for x in instants], "samples": samples}
 
     def _already_answered(self, version: Version, drifts: list[dict[str, Any]]) -> Campaign | None:
         """A campaign that is under way, or the last one if the plant is still within the range that it was for."""

@@ -24,6 +24,7 @@ from hensoc.soc.law.control_law import Constraint, Law
 from hensoc.soc.law.handles import Handles
 from hensoc.soc.law.model import Model, Objective, TrainedSensor
 from hensoc.soc.law.polynomial import Polynomial
+from hensoc.soc.law.safeguards import Safeguards
 from hensoc.tables.options import TableOptions
 from hensoc.tables.readings import Paths
 
@@ -276,4 +277,6 @@ def _model(plant: Plant, prepared: Prepared, found: Estimate, method: Method, la
         case=None,
         law=law,
         consistency=consistency_of(np.hstack([inputs, prepared.positions[calm]])),
+        safeguards=Safeguards(),
+        present_positions=dict(zip(law.handles.names, prepared.positions.mean(axis=0).tolist(), strict=True)),
     )

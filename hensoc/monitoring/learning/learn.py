@@ -9,7 +9,7 @@ from hensoc.monitoring.learning.blocks import Blocks
 from hensoc.monitoring.learning.fouling_rates import cleanings, fouling_law
 from hensoc.monitoring.learning.joint_fit import Estimate, Evidence, JointFit, Normal
 from hensoc.monitoring.learning.learned import Learned, LearnedExchanger, clean_resistance, expected_films
-from hensoc.monitoring.learning.resistance import Resistance, lasting_deviation
+from hensoc.monitoring.learning.resistance import FIRMLY, Resistance, lasting_deviation
 from hensoc.monitoring.reconciliation.network_balances import NetworkBalances
 from hensoc.monitoring.reconciliation.result import Event
 from hensoc.monitoring.reconciliation.sensors import Instruments
@@ -21,6 +21,8 @@ _FIRST_SCATTER = 0.04  # of a resistance about its model: so loose that an unkno
 _LEAST_SCATTER = 0.003  # no exchanger follows the model more closely
 _LEAST_DUTY_ERROR = 3e-4  # of the duty, for an exchanger that is pinched
 _FIRST_ITERATIONS = 3
+_ROUNDS_OF_JUDGING = 2
+_STEP = 1e-6
 _CLEANEST = 0.1  # the quantile of the resistances that stands for the cleanest state, in spite of their noise
 _HELD = 1e-3  # the error of an assumed value, as a share of it
 _UNMETERED_WANDER = 0.1  # of a flow that only the exchangers show
@@ -72,12 +74,12 @@ class _Rounds:
     def run(self) -> Learned:
         self.estimate = self.fit.solve(self.estimate, self._weights(), _FIRST_ITERATIONS)[0]
         self._find_cleanings()
-        for iterations in (_FIRST_ITERATIONS, _FIRST_ITERATIONS - 1):
-            self.estimate = self.fit.solve(self.estimate, weights := self._weights(), iterations)[0]
-            self._judge_errors(self.fit.linearise(self.estimate, weights))
+        for _ in range(_ROUNDS_OF_JUDGING):
+            self.estimate = self.fit.solve(self.estimate, weights := self._weights(), _FIRST_ITERATIONS - 1)[0]
+            self._judge_errors(normal := self.fit.linearise(self.estimate, weights))
+            self._hold_unseen_films(normal)
         self.estimate, normal = self.fit.solve(self.estimate, weights := self._weights())
-        covariance = np.linalg.inv(normal.matrix)
-        covariance = (covariance + covariance.T) / 2
+        covariance = self._covariance(normal)
         if self._instruments_seem_exact(covariance):
             self.estimate = self._fit(_EXACT * self.bias).solve(self.estimate, weights)[0]
         return self._learned(normal, covariance)
@@ -147,6 +149,28 @@ class _Rounds:
         sensors = slice(self.instruments.tags)
         if checks[sensors].sum() * len(residuals) > _LEAST_CHECKS:
             self.errors[:, sensors] *= np.sqrt(max(1.0, size[sensors].sum() / checks[sensors].sum()))
+
+    def _hold_unseen_films(self, normal: Normal) -> None:
+        states, size = self.estimate.states, self.estimate.states.shape[1]
+        usual = np.argsort(np.linalg.norm(normal.gain, axis=(1, 2)))[len(states) // 2]
+        solution = self.balances.solution(states)
+        probes = self.balances.solution(states[usual] + _STEP * np.eye(size))
+        for resistance in self.resistances:
+            factors = self.balances.film_factors(solution, resistance.name)
+            errors = (
+                (self.balances.film_factors(probes, resistance.name) - factors[usual]).T / _STEP @ normal.gain[usual]
+            )
+            resistance.hold_unseen_films(factors, errors @ errors.T)
+        self.fit = self._fit(self.bias)
+
+    def _covariance(self, normal: Normal) -> Floats:
+        """A film that is held is no better known for that, and nor is what depends on it."""
+        covariance = np.linalg.inv(normal.matrix)
+        shifts = [
+            FIRMLY**2 * covariance[:, part][:, -2:] @ (resistance.held / resistance.film_spread).T
+            for resistance, part in zip(self.resistances, self.fit.parts, strict=True)
+        ]
+        return (covariance + covariance.T) / 2 + sum(shift @ shift.T for shift in shifts)
 
     def _instruments_seem_exact(self, covariance: Floats) -> bool:
         """Whether the history is likelier without any offset than with ordinary ones (the Savage-Dickey ratio)."""

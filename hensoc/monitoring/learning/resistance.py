@@ -9,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg import block_diag
 
+from hensoc.monitoring.cleaning import robust_deviation
 from hensoc.numerics.arrays import Floats
 
 _INTERVALS = 8  # straight pieces in a history, so that the course can bend
@@ -20,6 +21,12 @@ _ANY_LEVEL = 10.0  # the same for the level itself, which only keeps the equatio
 _LEAST_CLEANING = 0.05  # the share of the resistance that a cleaning removes at the least
 _CLEANING_DEVIATIONS = 6.0
 _BLOCKS_BESIDE_A_CLEANING = 2
+_REAL_VARIATION = 6.0  # times the variance that noise gives a flow
+_MOST_MEMORY = 0.9
+_WILD = 4.0  # deviations
+
+FIRMLY = 1e3
+"""The weight with which a film is held, against that of its expected value."""
 
 
 @dataclass
@@ -35,6 +42,8 @@ class Resistance:
     """[side]: what is expected before the history is seen."""
     breaks: list[int] = field(default_factory=list)
     """The blocks before which it may have been cleaned."""
+    held: Floats = field(default_factory=lambda: np.zeros((0, 2)))
+    """[direction, side]: the changes of the films, in standard deviations, that the flows do not show."""
     course: Floats = field(init=False)
     """[block, knot]."""
     stiffness: Floats = field(init=False)
@@ -64,9 +73,21 @@ class Resistance:
 
     def prior(self) -> tuple[Floats, Floats]:
         """The coefficients that are expected, and a root of the weight of a departure from them."""
-        return np.r_[np.ones(self.course.shape[1]), self.usual_films], block_diag(
-            self.stiffness, np.diag(1 / self.film_spread)
-        )
+        films = np.vstack([np.eye(len(self.own)), FIRMLY * self.held]) / self.film_spread
+        return np.r_[np.ones(self.course.shape[1]), self.usual_films], block_diag(self.stiffness, films)
+
+    def hold_unseen_films(self, factors: Floats, noise: Floats) -> None:
+        """Hold the films where the flows vary by little more than their noise, apart from a slow course.
+
+        A fit would otherwise choose the films that hide most of that noise. `noise` is the factors' covariance.
+        """
+        scales = self.film_spread / self.own
+        quick = (factors - self.course @ np.linalg.lstsq(self.course, factors)[0]) * scales
+        signal = quick.T @ quick / max(len(quick) - self.course.shape[1], 1)
+        excess, directions = np.linalg.eigh(signal - _REAL_VARIATION * noise * np.outer(scales, scales))
+        if excess[0] < 0 < excess[1]:  # only the direction in which they vary most is seen
+            directions = np.linalg.eigh(signal)[1]
+        self.held = directions.T[excess <= 0]
 
     def regress(self, observed: Floats, factors: Floats, error: float) -> tuple[Floats, Floats]:
         """The coefficients that fit resistances with this error, and the matrix that takes them to their residuals."""
@@ -108,17 +129,12 @@ def _hats(hours: Floats, spacing: float) -> Floats:
     return np.array([np.interp(hours, knots, one) for one in np.eye(len(knots))]).T
 
 
-_MOST_MEMORY = 0.9
-_MAD_TO_DEVIATION = 1.4826
-_WILD = 4.0  # deviations
-
-
 def lasting_deviation(residuals: Floats) -> float:
     """The deviation of independent errors that would disturb a fit as much as these do, which follow each other.
 
     With a correlation ρ between neighbours, that is their own times √((1 + ρ)/(1 − ρ)). Wild ones are clipped.
     """
-    limit = _WILD * _MAD_TO_DEVIATION * np.median(np.abs(residuals))
+    limit = _WILD * robust_deviation(residuals)
     tame = np.clip(residuals, -limit, limit)
     if not (size := (tame**2).sum()) > 0:
         return 0.0
