@@ -59,7 +59,7 @@ def speed(folder: Path) -> str:
     return "\n".join(lines)
 
 
-def detection(trials: int = 200) -> str:
+def detection(trials: int = 100) -> str:
     lines = [
         "| rows | false alarms | sensors biased in turn | named alone | named in a group | missed | wrong |",
         "|--:|--:|---|--:|--:|--:|--:|",
@@ -94,12 +94,12 @@ def calibration(folder: Path) -> str:
     for seed in range(3):
         columns, truth = simulated_history(case, seed, extra=[("feed.mcp", 1.0), ("feed.outlet", 0.2)])
         result = reconcile(case, saved(folder, columns))
-        for name, table in calibrate(result).case.exchangers.items():
-            errors.append(abs(table.ua / np.median(truth[f"{name}.ua"]) - 1))
+        for name, condition in calibrate(result).conditions.items():
+            errors.append(abs(1 / condition.today / truth[f"{name}.ua"][-1] - 1))
     return (
         "Three simulated years of hourly two-branch history, with only the feed's flow metered and the split "
         "unrecorded: "
-        f"the calibrated UAs are within {100 * max(errors):.1f} % of the true medians, in "
+        f"the calibrated UAs are within {100 * max(errors):.1f} % of the last true ones, in "
         f"{(time.process_time() - start) / 3:.1f} s a year."
     )
 
@@ -112,7 +112,8 @@ def run() -> str:
                 "the test of the sensors and all uncertainties; that of SciPy's SLSQP is the bare solution. "
                 "Yong (2018) reports 100 to 1,485 s for 34 exchangers.",
                 speed(Path(folder)),
-                "A bias of ten times its noise on one sensor of a random network of 8 exchangers, 200 trials a figure:",
+                "A bias of ten times its noise on one sensor among exact ones, in a random network of 8 exchangers; "
+                "100 trials a figure:",
                 detection(),
                 calibration(Path(folder)),
             )

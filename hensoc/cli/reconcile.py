@@ -44,7 +44,7 @@ def command(
 
     With --out it writes report.html, calibrated.toml (ready for design), values.csv and, for a history, reconciled.csv.
 
-    Example: hensoc reconcile metered-train metered-train.csv --out run
+    Example: hensoc reconcile crude-train crude-train.csv --out run
     """
     from hensoc.case.loading import EXAMPLES, load_case
     from hensoc.monitoring.calibration import calibrate

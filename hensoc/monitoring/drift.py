@@ -25,6 +25,7 @@ _SUSTAINED = 0.8  # the share of a window's instants in which a drift must show
 _MOST_RELEASED = 16
 _WORTH_RELEASING = 0.98  # of the misfit, that one more released parameter must get below
 _FINALISTS = 3  # of the explanations that promise most, so many are fitted with a cheap simulator
+_LESS_LIKELY = 1.5  # in chi-square for each instant, from which a swap is no rival to one credible drift
 _EXPENSIVE_INSTANTS = 5
 _OUTSIDE = 0.1  # half-widths beyond its range, from which a parameter has left it
 _ROOM = 0.5  # half-widths that a new range leaves for a drift to go on
@@ -155,6 +156,8 @@ def review(connector: Connector, readings: Mapping[str, Floats], ranges: Ranges)
     drifts = [x for index in sorted(fit.explanation.released) if fit.explains and (x := _drift(plant, fit, index))]
     incredible = [drift for drift in drifts if not _is_credible(drift)]
     simple = fit.explains and not incredible
+    if simple and swap.cost > fit.cost + _LESS_LIKELY * len(fit.misfits):
+        swapped = []
     if swapped and not simple:
         rival = f" A fault of the sensor {faulty[0]} alone would give them too." if faulty else ""
         cause = f"that {' and '.join(swapped)} are swapped. Check them.{rival}"

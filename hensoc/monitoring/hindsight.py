@@ -77,7 +77,7 @@ def hindsight(
     ends = np.array([(variables[name].lower, variables[name].upper) for name in handles.names]).T
     positions = np.clip(positions[points], *ends)
     achieved = problem.observe(positions, inputs).cost
-    best = find_optimum(problem, inputs, len(points), restarts=1)
+    best = find_optimum(problem, inputs, len(points), restarts=0)
     if not len(kept := np.flatnonzero(best.feasible & np.isfinite(achieved + best.cost))):
         return None
     achieved, best, inputs = achieved[kept], best.take(kept), take(inputs, kept)

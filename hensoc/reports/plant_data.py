@@ -7,9 +7,9 @@ import numpy as np
 from hensoc.errors import listing
 from hensoc.monitoring.history import History
 from hensoc.reports.numbers import number, quantity
+from hensoc.reports.worth_words import amount_in_words, measures, rounded
 
 if TYPE_CHECKING:
-    from hensoc.flowsheet.worth import Worth
     from hensoc.monitoring.calibration import Calibration
     from hensoc.monitoring.fitting.fit import Fit
     from hensoc.monitoring.reconciliation.result import Reconciliation, Suspect
@@ -123,18 +123,18 @@ def events_sentence(result: "Reconciliation") -> str | None:
 def gain_sentence(calibration: "Calibration") -> str | None:
     if (past := calibration.hindsight) is None:
         return None
-    gain, worth = past.over_present, calibration.worth
-    words = f"Optimal positions would have gained {in_worth(gain.mean, past.unit, worth)} over those that the plant had"
-    words += f" (95 % range {range_in_worth(gain.low, gain.high, past.unit, worth)})"
+    gain = past.over_present
+    amount = amount_in_words(gain.mean, past.unit, calibration.worth, (gain.low, gain.high))
+    words = f"Against the positions that the plant had, optimal ones would have gained {amount}"
     if past.over_constant:
-        words += f", and {range_in_worth(past.over_constant.mean, None, past.unit, worth)} over the best constant ones"
+        words += f"; against the best constant ones, {first_measure(past.over_constant.mean, calibration)}"
     return f"{words}."
 
 
 def fouling_sentence(calibration: "Calibration") -> str | None:
     if calibration.fouling_cost is None:
         return None
-    return f"Fouling costs {in_worth(calibration.fouling_cost, calibration.unit, calibration.worth)} today."
+    return f"Fouling now costs {amount_in_words(calibration.fouling_cost, calibration.unit, calibration.worth)}."
 
 
 def gain_assumptions(calibration: "Calibration") -> str | None:
@@ -144,24 +144,10 @@ def gain_assumptions(calibration: "Calibration") -> str | None:
     return f"{caveat} {calibration.worth.assumption}".strip()
 
 
-def in_worth(amount: float, unit: str, worth: "Worth") -> str:
-    """A difference in the objective as heat, money and CO2, as far as the case allows."""
-    scales = ((worth.kilowatts, "kW"), (worth.money, f"{worth.currency} a year"), (worth.co2, "t of CO2 a year"))
-    parts = [quantity(_round(amount * scale), label.strip()) for scale, label in scales if scale is not None]
-    own = quantity(_round(amount), unit)
-    if not parts:
-        return own
-    return listing(parts) if unit in ("", "kW") else f"{listing(parts)} ({own})"
-
-
-def range_in_worth(low: float, high: float | None, unit: str, worth: "Worth") -> str:
-    """One figure or two, in kW where the case allows."""
-    scale, label = (1.0, unit) if worth.kilowatts is None else (worth.kilowatts, "kW")
-    return f"{' to '.join(number(_round(scale * x)) for x in (low, high) if x is not None)} {label}".strip()
-
-
-def _round(value: float) -> float:
-    return float(f"{value:.3g}")
+def first_measure(amount: float, calibration: "Calibration") -> str:
+    """In kW where the case allows."""
+    factor, name = measures(calibration.unit, calibration.worth)[0]
+    return f"{rounded(factor * amount)} {name}".strip()
 
 
 def fit_answer(result: "Fit") -> str:

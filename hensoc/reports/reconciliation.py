@@ -1,6 +1,7 @@
 """The files that `reconcile` writes: its report, the calibrated case and the reconciled values."""
 
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -93,15 +94,12 @@ def reconciliation_report(result: Reconciliation, calibration: Calibration) -> s
 
 
 def _facts(result: Reconciliation, calibration: Calibration) -> list[Fact]:
-    facts, unit, worth = [], calibration.unit, calibration.worth
+    facts, words = [], partial(plant_data.first_measure, calibration=calibration)
     if past := calibration.hindsight:
         gain = past.over_present
-        reach = f"95 % range {plant_data.range_in_worth(gain.low, gain.high, unit, worth)}"
-        facts.append(Fact("Left on the table", plant_data.range_in_worth(gain.mean, None, unit, worth), reach))
-    if (cost := calibration.fouling_cost) is not None:
-        facts.append(
-            Fact("Fouling costs today", plant_data.range_in_worth(cost, None, unit, worth), "against all clean")
-        )
+        facts.append(Fact("Left on the table", words(gain.mean), f"95 % range {words(gain.low)} to {words(gain.high)}"))
+    if calibration.fouling_cost is not None:
+        facts.append(Fact("Fouling now costs", words(calibration.fouling_cost), "against a clean train"))
     return [
         *facts,
         Fact("Suspect sensors", str(len(result.suspects)), listing(result.suspects, most=3)),

@@ -44,7 +44,10 @@ def _judge(connector: Connector, active: Model, candidate: Model, redesign: Head
     present = candidate.disturbances if redesign.get("relearned") else present
     offsets = {sensor.name: sensor.offset for sensor in active.sensors}
     misread = {x.name: x.offset - offsets.get(x.name, 0.0) for x in connector.description.sensors}
-    verdict, unit = judge_candidate(connector, present, active.law, candidate.law, misread), active.objective.unit
+    verdict = judge_candidate(
+        connector, present, active.law, candidate.law, misread, any_gain=redesign.get("doubted", False)
+    )
+    unit = active.objective.unit
 
     def words(result: Performance) -> str:
         loss = (

@@ -12,7 +12,11 @@ from hensoc.numerics.arrays import Floats
 from hensoc.services.children import Header, Progress, serve_parent
 from hensoc.services.permitted import open_permitted
 from hensoc.services.settings import Permits
+from hensoc.soc.law.instants import evaluate
 from hensoc.soc.law.model import Model
+from hensoc.soc.law.readings import Quality
+
+_MOSTLY_GOOD = 0.9  # a model with a smaller share of Good answers is worth replacing for any gain
 
 
 def _answer(header: Header, payload: bytes, _: Progress) -> tuple[Header, bytes]:
@@ -27,10 +31,11 @@ def _answer(header: Header, payload: bytes, _: Progress) -> tuple[Header, bytes]
     data["measurements"] = {x.name: stated.get(x.name, {"of": x.variable, "noise": x.noise}) for x in model.sensors}
     data["disturbances"] = {name: list(ends) for name, ends in model.disturbances.items()}
     with open_permitted(case, Permits(**header["permits"])) as connector:
-        found = review(connector, _columns(header["samples"]), model.disturbances)
+        found = review(connector, readings := _columns(header["samples"]), model.disturbances)
     if found.drifts:
         data["disturbances"] |= {drift.variable: list(drift.new) for drift in found.drifts}
-        return asdict(found) | {"case": case_text(case_from_data(data))}, b""
+        doubted = bool(np.mean(evaluate(model, readings).qualities == Quality.GOOD) < _MOSTLY_GOOD)
+        return asdict(found) | {"case": case_text(case_from_data(data)), "doubted": doubted}, b""
     if not (record := header.get("record")) or found.suspect or (case.simulator and case.simulator.external):
         return asdict(found), b""
     times = (1e3 * np.array(record["times"])).astype("M8[ms]")

@@ -148,12 +148,10 @@ class Supervisor:
             child.close()
         if review["outcome"] != "drift":
             return review["outcome"], review["finding"]
-        relearned = review.get("relearned", False)
         if earlier := self._already_answered(version, review["drifts"]):
             return "drift", f"{review['finding']} Campaign {earlier.id} is for this range: {earlier.message}"
-        redesign = {"compared": version.version, "relearned": relearned} | {
-            key: review[key] for key in ("drifts", "finding", "suspect")
-        }
+        redesign = {"compared": version.version} | {key: review.get(key, False) for key in ("relearned", "doubted")}
+        redesign |= {key: review[key] for key in ("drifts", "finding", "suspect")}
         request = {"case": review["case"], "options": {}, "redesign": redesign, "active": model.decode("utf-8-sig")}
         campaign = self._runner.submit(version.model, SUPERVISOR, request)
         return "drift", f"{review['finding']} Campaign {campaign.id} designs a model for that."

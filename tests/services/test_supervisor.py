@@ -93,5 +93,12 @@ def test_activation_without_a_person_is_opt_in(supervised):
     assert (client.get_model().version.version, client.list_changes()[0].actor) == (2, "supervisor")
 
 
+def test_a_gain_that_is_sure_but_tiny_is_not_proposed(model):
+    # The same law, with one thermometer read a little wrong.
+    trial = PLANT, model.disturbances, model.law, model.law
+    tiny, large = (judge_candidate(*trial, {"E1.cold_out": offset}) for offset in (0.5, 6.0))
+    assert tiny.least_gain > 0.1 * tiny.active.mean_loss and not tiny.better and large.better
+
+
 def test_a_model_is_not_better_than_itself(model):
     assert not judge_candidate(PLANT, model.disturbances | {"E1.ua": (13, 15)}, model.law, model.law).better

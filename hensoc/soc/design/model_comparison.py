@@ -36,13 +36,16 @@ def judge_candidate(
     active: Law,
     candidate: Law,
     misread: Mapping[str, float] | None = None,
+    *,
+    any_gain: bool = False,
 ) -> Verdict:
     """Both laws on disturbances from `ranges`, with the same sensor errors.
 
     `misread` has the offsets that the candidate's model takes off and the active one's does not, by sensor.
+    With `any_gain`, even a gain that is small against the worth of a law counts.
     """
     problem = ControlProblem(connector)
-    least_that_matters = _MATTERS * _loss_of_holding_still(problem)
+    least_that_matters = 0.0 if any_gain else _MATTERS * _loss_of_holding_still(problem)
     problem.description = replace(problem.description, disturbances=ranges)
     count = _EXPENSIVE_RUNS if problem.description.expensive else _RUNS
     trial = draw_trial(problem, count, np.random.default_rng(20_011))
