@@ -41,8 +41,8 @@ def align(
 ) -> tuple[Values, Times | None]:
     """A column for each of `sensors`, and a row for each time or each interval, in order."""
     table = tracks[0].table
-    clocks = {track.stamps: track.table for track in tracks}
-    dated = _check_clocks(clocks, interval)
+    dated = _check_clocks(tracks, interval)
+    clocks = dict.fromkeys(track.stamps for track in tracks)
     moments = np.unique(np.concatenate([stamps.used() for stamps in clocks if stamps])).astype(np.int64)
     if not len(moments):
         raise InputError(f"{table.source}: none of the sensors' readings has a time.")
@@ -77,23 +77,23 @@ def align(
     if held:
         table.note(f"In {held:,} intervals a tag had no entry, and its last value was held.")
     if clashes:
-        _report_clashes(clocks, clashes, entries, first_clash)
+        _report_clashes(tracks, clashes, entries, first_clash)
     if not interval and (filled < _LEAST_FILLED * spanned or _rarely_together(values, filled)):
         raise _unaligned(table, len(grid))
     return values, grid.astype("M8[ms]") if dated else None
 
 
-def _check_clocks(clocks: dict[Stamps | None, DataTable], interval: str | None) -> bool:
+def _check_clocks(tracks: Sequence[Track], interval: str | None) -> bool:
     """Whether the rows have dates. Tables can only be joined if their times mean the same."""
-    undated = [table for stamps, table in clocks.items() if stamps is None or not stamps.dated]
+    undated = [track.table for track in tracks if track.stamps is None or not track.stamps.dated]
     if undated and interval:
         raise InputError(f"{undated[0].source}: --interval needs a column of dates and times.")
-    if undated and len(set(clocks.values())) > 1:
+    if undated and len({track.table for track in tracks}) > 1:
         raise InputError(
             f"{undated[0].source}: it has no dates, so it cannot be joined with the other files or sheets. "
             "Name the dates with --time-column, or pick one sheet with --sheet."
         )
-    zones = {stamps.in_utc: table for stamps, table in clocks.items() if stamps}
+    zones = {track.stamps.in_utc: track.table for track in tracks if track.stamps}
     if len(zones) > 1:
         raise InputError(
             f"{zones[False].source}: these times have no offset from UTC, but those of {zones[True].source} have. "
@@ -168,8 +168,8 @@ def _unaligned(table: DataTable, instants: int) -> InputError:
     )
 
 
-def _report_clashes(clocks: dict[Stamps | None, DataTable], clashes: int, entries: int, first: str) -> None:
-    table, *others = dict.fromkeys(clocks.values())
+def _report_clashes(tracks: Sequence[Track], clashes: int, entries: int, first: str) -> None:
+    table, *others = dict.fromkeys(track.table for track in tracks)
     if clashes > _MOST_CLASHES * entries:
         advice = "Export the times in full, or average the values with --interval."
         raise InputError(

@@ -173,6 +173,8 @@ def test_files_that_cannot_be_one_history_are_refused(read, save):
         read([first, save(f"time,T1,F2\n{B}Z,1,21\n", "second")])
     with pytest.raises(InputError, match="second: it has no dates"):
         read([first, save("T1,F2\n1,21\n", "second")])
+    with pytest.raises(InputError, match="no dates"):
+        read([save("T1\n1\n", "first"), save("F2\n21\n", "second")])
 
 
 def test_a_column_of_days_does_not_hide_the_times(read):
