@@ -66,6 +66,11 @@ def split_numbers(cells: Any, mark: str | None) -> tuple[NDArray[np.float64], ND
     return numbers, rows, cells.take(rows) if len(rows) else ()
 
 
+def release_memory() -> None:
+    """Arrow keeps freed memory for itself, and what follows the reading needs as much again."""
+    pa.default_memory_pool().release_unused()
+
+
 def distinct(chunks: Sequence[Any]) -> tuple[list[Cell], NDArray[np.int32]]:
     """The different cells of these chunks, and each cell's position among them."""
     encoded = pc.dictionary_encode(pa.concat_arrays(chunks), null_encoding="encode")

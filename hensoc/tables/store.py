@@ -225,4 +225,9 @@ class TableStore:
         for reason, lines in self._left_out.items():
             more = f" and {len(lines) - 1:,} more" if len(lines) > 1 else ""
             self.notes.append(f"Left out line {min(lines)}{more}: {reason}.")
-        return [column.finish() for column in self.columns]
+        columns = [column.finish() for column in self.columns]
+        if any(column.numeric for column in self.columns) and self.rows > _TEXT_BATCH:
+            from hensoc.tables.arrow import release_memory
+
+            release_memory()
+        return columns
