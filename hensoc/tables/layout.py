@@ -122,7 +122,8 @@ def _rows_before_data(header: Sequence[Cell], rows: Sequence[Row]) -> int:
         label = as_text(cells[clock]) if clock < len(cells) else ""
         # Away from the first column a word for a date may be a remark on a real row, as in a stream table.
         has_label = (label and clock == 0) or _ATTRIBUTE.fullmatch(label or _texts(cells)[0])
-        return bool(has_label) and not has_time
+        names_parts = not label and any(role_of(text) == "value" for text in _texts(cells))  # 'Value, Questionable'
+        return bool(has_label or names_parts) and not has_time
 
     sample = [cells for _, cells in rows[: 2 * _MOST_ROWS_BELOW_HEADER]][-3:]
     clock = next((at for at in range(len(header)) if any(is_time(cells, at) for cells in sample)), None)
