@@ -41,7 +41,7 @@ def command(
     exclude: Annotated[
         list[str] | None, typer.Option(metavar="SENSOR", help="Never read this sensor. Repeatable.")
     ] = None,
-    fallbacks: Annotated[bool, typer.Option(help="Add a law for the loss of each one sensor.")] = True,
+    fallbacks: Annotated[bool, typer.Option(help="Add laws for a failed sensor, an outage and manual.")] = True,
     samples: Annotated[int | None, typer.Option(metavar="N", help="Fit to this many operating points.")] = None,
     sampling: Annotated[
         str | None, typer.Option(metavar="PLAN", help="Sample by random, latin-hypercube, sobol or factorial.")

@@ -80,7 +80,7 @@ class Minima:
 class Shortcut:
     """For programmes that are much alike, and whose minima need not be exact."""
 
-    hessian: Floats
+    hessian: Floats | None
     """A curvature to start from, as in `Minima`. A good one saves most of the steps."""
     tolerance: float
     """A step that promises less than this is not taken."""
@@ -112,7 +112,7 @@ class _Descent:
             self.steepness = np.abs(self.slopes[:, 0]).max(axis=1) + 1e-6 * np.abs(self.values[:, 0]) + 1e-30
             self.penalty = 0.1 * self.steepness
             first = self.steepness[:, None, None] * self.domain.metric * np.outer(self.spans, self.spans)
-            if self.shortcut:
+            if self.shortcut and self.shortcut.hessian is not None:
                 first[:] = self.shortcut.hessian
             for _ in range(1 if self.shortcut else _FRESH_STARTS):
                 self.hessian[live], self.radius[live], before = first[live], _FIRST_RADIUS, self.values[live, 0]

@@ -11,11 +11,11 @@ from hensoc.numerics.arrays import Floats, Indices
 from hensoc.soc.design.assessment import loss_scale
 from hensoc.soc.design.campaign_study import Study
 from hensoc.soc.design.comparison import Candidate
+from hensoc.soc.design.coverage import consistency_of
 from hensoc.soc.design.sampling import disturbance_ranges
 from hensoc.soc.design.validation import Outcome, run_loop
 from hensoc.soc.law.control_law import Law
 from hensoc.soc.law.model import Model, Objective, ObjectiveWorth, TrainedSensor
-from hensoc.soc.law.safeguards import Consistency
 
 _STEPS_BETWEEN = 1500
 
@@ -73,11 +73,3 @@ def _visited(study: Study, law: Law) -> Floats:
     run_loop(study.problem, law, training.take(again), watch, np.roll(ends.positions[again], 1, axis=0))
     rows.append(np.hstack([ends.observed.readings + training.errors, ends.positions])[ends.observed.ok])
     return np.vstack(rows)
-
-
-def consistency_of(points: Floats) -> Consistency:
-    mean, spread = points.mean(axis=0), points.std(axis=0)
-    # Exact sensors, and the branches of a split, depend on each other exactly.
-    covariance = np.atleast_2d(np.cov(points.T, bias=True)) + np.diag((1e-3 * spread) ** 2 + 1e-12 * (1 + mean**2))
-    whitened = np.linalg.solve(np.linalg.cholesky(covariance), (points - mean).T)
-    return Consistency(mean, covariance, float((whitened**2).sum(axis=0).max()))

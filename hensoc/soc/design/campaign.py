@@ -27,6 +27,7 @@ from hensoc.soc.design.sampling import PLANS
 from hensoc.soc.design.selection import Selection, allowed_sensors, select_sensors
 from hensoc.soc.design.time_left import Countdown
 from hensoc.soc.design.validation import STEPS, Outcome
+from hensoc.soc.design.variants import with_coverage, with_variants
 from hensoc.soc.law.model import Model
 
 MIN_SAMPLES = 20
@@ -142,12 +143,15 @@ def design(
         *flat_notes(study),
     ]
     model = assemble_model(study, fits.chosen, candidates[fits.chosen], chosen.outcome, notes, case_text)
+    model = with_coverage(study, model)
     keep(model)
 
     if fallbacks:
         countdown.begin("fallbacks")
         spare = design_fallbacks(study, fits.chosen, chosen, constant.fitted.law)
         model = replace(model, fallbacks=spare, notes=(*model.notes, *fallback_notes(chosen, spare)))
+        countdown.begin("variants")
+        model = with_variants(study, model)
     kept = chosen.fitted.samples or _ends(problem, chosen.outcome)
     result = Design(model, candidates, problem, kept, problem.calls, fits.skipped, selection, assessment=assessment)
     return replace(result, calls=spending.ledger.spent, budget=budget, estimates=compared) if spending else result
@@ -157,7 +161,7 @@ def _stages(contenders: Sequence[Method], others: Sequence[Method], selects: boo
     """About how long each takes, against the others, on the bundled cases."""
     fits = {x.name: 3.0 if isinstance(x, Gradient) else 0.4 * (x is not CONSTANT) for x in (*contenders, *others)}
     stages = {"optimum": 2.5, "selection": 10.0 * selects, "validation": 0.5, "assessment": 2.0}
-    return {**stages, **fits, "fallbacks": 3.0 * fallbacks}
+    return {**stages, **fits, "fallbacks": 3.0 * fallbacks, "variants": 2.0 * fallbacks}
 
 
 def _check_options(samples: int | None, sampling: str | None) -> None:

@@ -12,12 +12,12 @@ import numpy as np
 from hensoc.errors import InputError, listing
 from hensoc.soc.law.answers import Answer
 from hensoc.soc.law.envelope import Doubt
-from hensoc.soc.law.instants import Evaluator, Told
+from hensoc.soc.law.instants import Evaluator
 from hensoc.soc.law.model import Model
 from hensoc.soc.law.operator_limits import HandleLimits, Travel
 from hensoc.soc.law.readings import Quality, Reading, Reason, Row, Timing, Watch, exchanger_names, rows_of
 from hensoc.soc.law.responses import Fault
-from hensoc.soc.law.situations import law_towards
+from hensoc.soc.law.situations import Told, law_towards
 from hensoc.soc.law.steps import NO_REMARK, Steps
 from hensoc.soc.law.trust import DWELL, MOST_UNREST, NOTICEABLE_STEP, SMOOTHING_TIME, Hold, Rules, Seen, Trust
 
@@ -51,6 +51,7 @@ def rules_of(evaluator: Evaluator, timing: Timing) -> Rules:
         handles.max_step,
         np.array(handles.independent),
         model.safeguards.first_move if model.safeguards else 1.0,
+        timing.frozen_after > 0,
         timing.respond_within,
     )
 
@@ -132,7 +133,7 @@ class PlantState:
 
     def _decide(self, evaluator: Evaluator, steps: Steps, seconds: float) -> str:
         """Cut the step to what trust allows. Returns why it must not be applied, if that is not for its readings."""
-        trust, choice = self._trust, steps.choice
+        trust, choice, remark = self._trust, steps.choice, steps.remarks.get(0, NO_REMARK)
         readings = steps.values[0, : len(self._sensors)]
         if steps.fallback:
             readings = np.where(np.isin(self._sensors, steps.fallback.split(", ")), np.nan, readings)
@@ -145,7 +146,7 @@ class PlantState:
             f"{steps.fallback}/{choice.out_of_service}" if steps.fallback or choice.out_of_service else "",
             choice.leads_back,
             choice.coverage.response if choice.coverage else None,
-            steps.remarks.get(0, NO_REMARK).allows_move,
+            remark.allows_move,
             seconds,
         )
         hold, steps.setpoints[0] = trust.decide(self._rules, seen)
@@ -158,13 +159,14 @@ class PlantState:
         if hold is Hold.STOPPED:
             reason, words = _STOPS[Fault(trust.fault)]
             words = f"The loop has stopped: {words.format(listing(suspects))}. Check the sensors, then resume the loop."
-            rest = steps.remarks.get(0, NO_REMARK)
             stop = NO_REMARK.adding(Doubt(reason, words, suspects))
-            steps.remarks[0] = stop.adding(Doubt(*rest[1:4]))._replace(reason=reason) if rest.reason else stop
+            steps.remarks[0] = stop.adding(Doubt(*remark[1:4]))._replace(reason=reason) if remark.reason else stop
         elif hold is Hold.DWELL:
             return f"Another law has taken over. It moves once {DWELL} instants in a row have called for it."
         elif hold is Hold.UNSTEADY:
             return f"The plant is not steady; still changing: {listing(suspects)}."
+        elif hold is Hold.REPEATING:
+            return f"Waiting for a change of {listing(suspects)}, which may be frozen."
         elif hold is Hold.AWAITING:
             return f"Waiting for the response to the last move{f' at {listing(suspects)}' if suspects else ''}."
         return ""
@@ -207,12 +209,14 @@ class PlantState:
 
 
 def _plain(value: Any) -> Any:
-    return [x if math.isfinite(x) else None for x in value.tolist()] if isinstance(value, np.ndarray) else value
+    if isinstance(value, np.ndarray):
+        return [x if math.isfinite(x) else None for x in value.tolist()]
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _trust_from(data: dict[str, Any], sensors: int, handles: int) -> Trust:
     trust = Trust()
-    for name in (field.name for field in fields(Trust)):
+    for name in data.keys() & {field.name for field in fields(Trust)}:
         default = getattr(trust, name)
         setattr(trust, name, np.array(data[name], dtype=float) if np.ndim(default) else type(default)(data[name]))
     started = bool(trust.last_positions.size)
@@ -221,6 +225,7 @@ def _trust_from(data: dict[str, Any], sensors: int, handles: int) -> Trust:
         (handles * started, ...): [trust.last_positions, trust.base_positions],
     }
     optional = [(trust.asked, handles), (trust.way_back, handles), (trust.misfits, sensors), (trust.blame, sensors)]
+    optional += [(trust.repeats, sensors), (trust.surprise, sensors)]
     if any(x.shape != size[:1] for size, arrays in shapes.items() for x in arrays) or any(
         x.shape not in ((0,), (size,)) for x, size in optional
     ):

@@ -1,6 +1,8 @@
 """Whether readings are like those that a model has seen. Numpy only."""
 
+import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +16,9 @@ from hensoc.soc.law.tags import SHARE_ROUNDING, Tags
 # Training saw a finite sample, so a healthy plant passes its extremes now and then.
 _RANGE_ALLOWANCE = 0.05
 _NOISE_ALLOWANCE = 2
-_DISTANCE_ALLOWANCE = 1.5
+DISTANCE_ALLOWANCE = 1.5
+_SWAP_EVIDENCE = 12  # of a squared distance: the swapped readings are 400 times as likely
+_ORDINARY_SIGMAS = 4  # of the chi-squared distribution
 _LEAST_VARIANCE = 1e-12  # of a correlation matrix: below it is rounding
 
 
@@ -62,7 +66,7 @@ class Envelope:
         stored = np.r_[apart, sensors + np.arange(len(tags.positions))]
         floor = np.r_[tags.rounding[apart], SHARE_ROUNDING * tags.handles.span]
         covariance = consistency.covariance[np.ix_(stored, stored)] + np.diag(floor**2)
-        self._limit = _DISTANCE_ALLOWANCE * max(consistency.limit, len(stored))
+        self._limit = DISTANCE_ALLOWANCE * max(consistency.limit, len(stored))
         self.joint, self.mean = np.r_[apart, tags.positions], consistency.mean[stored]
         self.whitening = whitening_of(covariance, self._limit)
         self._log_volume = float(np.linalg.slogdet(covariance)[1])
@@ -79,8 +83,30 @@ class Envelope:
 
     def surprise(self, readings: Floats, positions: Floats) -> Floats:
         """Minus twice the log-likelihood, to compare envelopes of the same sensors by. Infinite outside."""
-        distance = self._limit * (self._whitened(readings, positions) ** 2).sum(axis=1)
-        return np.where(self.holds(readings, positions), distance + self._log_volume, np.inf)
+        whitened = self._whitened(readings, positions)
+        distance = np.add.reduce(whitened * whitened, axis=1)
+        if np.count_nonzero(inside := distance <= 1):
+            inside &= ((readings >= self.low) & (readings <= self.high)).all(axis=1)
+        return np.where(inside, self._limit * distance + self._log_volume, np.inf)
+
+    @cached_property
+    def _precision(self) -> Floats:
+        return self._limit * self.whitening.T @ self.whitening
+
+    def swapped(self, readings: Floats, positions: Floats, handles_only: bool) -> Doubt | None:
+        """Two tags of one instant that, each in the other's place, would make it an ordinary one."""
+        values, size, precision = np.r_[readings[self._apart], positions], len(self.joint), self._precision
+        slope = precision @ (values - self.mean)
+        # The change in the squared Mahalanobis distance, for every pair at once.
+        gaps, own = values - values[:, None], np.diag(precision)
+        changes = gaps * (2 * (slope[:, None] - slope) + gaps * (own[:, None] + own - 2 * precision))
+        first = len(self._apart) if handles_only else 0
+        pair = first + np.array(divmod(int(changes[first:, first:].argmin()), size - first))
+        change, ordinary = changes[pair[0], pair[1]], size + _ORDINARY_SIGMAS * math.sqrt(2 * size)
+        if not (change < -_SWAP_EVIDENCE and slope @ (values - self.mean) + change < ordinary):
+            return None
+        names = [self._tags.names[column] for column in self.joint[pair]]
+        return Doubt(Reason.INCONSISTENT, f"{names[0]} and {names[1]} read as if they were swapped.", names)
 
     def doubts(self, readings: Floats, positions: Floats) -> list[Doubt]:
         """Why each of these instants, which are all outside, is so."""

@@ -4,7 +4,7 @@ Each answer is one step from the handles' real positions. Nothing is integrated,
 memory of earlier instants is in trust.py.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import compress
@@ -19,7 +19,7 @@ from hensoc.soc.law.envelope import Doubt, Envelope
 from hensoc.soc.law.model import Model
 from hensoc.soc.law.operator_limits import Travel
 from hensoc.soc.law.readings import Codes, Quality, Reason, Timing, judge_series
-from hensoc.soc.law.situations import Choice, Situation, recognise
+from hensoc.soc.law.situations import Choice, Nearness, Situation, Situations, Told, recognise
 from hensoc.soc.law.situations import constraint_name as constraint_name
 from hensoc.soc.law.stand_ins import MOST_FAILED, stand_ins
 from hensoc.soc.law.steps import NO_REMARK, Remark, Steps, bad
@@ -29,13 +29,7 @@ _PIECE = 2_000  # instants at a time, to bound memory
 _KEPT = 128  # envelopes and stand-ins, one for each set of failed sensors that was met lately
 _FIRST = np.zeros(1, dtype=np.intp)
 
-
-@dataclass(frozen=True)
-class Told:
-    """What a caller says of the plant besides its readings."""
-
-    travel: Travel | None = None
-    out_of_service: Sequence[str] = ()
+Doubts = list[Doubt | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,14 +53,12 @@ class Evaluator:
             name: (Choice(x.law, tags.columns_of(x.law.sensors), coverage), tags.needed_by(x.law, name))
             for name, x in model.fallbacks.items()
         }
-        self._usual = Situation(model, tags, model.law, coverage) if coverage else None
-        self._outages = {name: Situation(model, tags, x.law, x.coverage, name) for name, x in model.outages.items()}
-        self._manual = {name: Situation(model, tags, x.law, x.coverage) for name, x in model.manual.items()}
+        self._situations = Situations(model, tags)
         self._trained = lru_cache(_KEPT)(lambda sensors: Envelope(model, tags, sensors))
         self._stand_ins = lru_cache(_KEPT)(lambda choice, failed: stand_ins(choice, tags.columns_of(failed)))
         self.cv_names, self.handle_names = model.law.cv_names, self.handles.names
         choices = [self._main, *(x[0] for x in self._fallbacks.values())]
-        choices += [x.choice for x in (*self._outages.values(), *self._manual.values())]
+        choices += [situation.choice for situation in self._situations.all]
         self.constraint_names = list(dict.fromkeys(name for choice in choices for name in choice.constraints))
 
     def one(self, values: list[float], faults: Mapping[int, Reason], told: Told) -> Steps | Refused:
@@ -144,7 +136,7 @@ class Evaluator:
                     yield each
 
     def _can_stand_in(self, failed: tuple[str, ...]) -> bool:
-        return bool(self._usual) and 1 < len(failed) <= MOST_FAILED and set(failed) <= self._fallbacks.keys()
+        return bool(self._situations.usual) and 1 < len(failed) <= MOST_FAILED and set(failed) <= self._fallbacks.keys()
 
     def _name_faults(self, found: Steps | Refused, faults: Codes, culprits: Indices, needs: Indices) -> None:
         tags, names = self.tags, [self.tags.names[column] for column in culprits]
@@ -177,81 +169,48 @@ class Evaluator:
         sensors = tuple(name for name in choice.law.sensors if name not in failed) if failed else choice.law.sensors
         trained = self._trained(sensors)
         inside = trained.holds(values.take(trained.columns, axis=1), start)
-        situations = self._situations(told) if told.travel or told.out_of_service else None
+        situations = self._situations.stated(told)
         if situations is None and np.count_nonzero(inside) == len(inside):
             yield self._solved(steps, failed)
             return
-
-        outside = np.flatnonzero(~inside)
-        doubts = dict(zip(outside.tolist(), trained.doubts(values[outside][:, trained.columns], start[outside])))  # noqa: B905
+        outside = asked = np.flatnonzero(~inside)
+        found = trained.doubts(values[outside][:, trained.columns], start[outside]) if outside.size else []
+        doubts = dict(zip(outside.tolist(), found, strict=True))
         if situations is None:
-            asked, situations = outside, [self._usual, *self._outages.values()] if self._usual else []
+            situations = self._situations.unstated(told, start)
+            if inside.any():
+                yield self._solved(_part(steps, np.flatnonzero(inside)), failed)
         else:
             asked = np.arange(len(rows))
-        which, near = np.full(len(rows), -1), np.zeros(len(rows), dtype=bool)
-        if situations:
-            seen = tuple(name for name in self.model.law.sensors if name not in failed)
-            readings = values[asked][:, self.tags.columns_of(seen)]
-            which[asked], near[asked] = recognise(situations, seen, readings, start[asked])
-        for index, is_near in sorted(set(zip(which.tolist(), near.tolist(), strict=True))):
-            places = np.flatnonzero((which == index) & (near == is_near))
-            if index < 0:
-                yield self._unrecognised(_part(steps, places), failed, [doubts.get(x) for x in places.tolist()], told)
-                continue
-            situation = situations[index]
-            far = np.zeros(len(places), dtype=bool) if is_near else situation.is_far(start[places])
-            for is_far in set(far.tolist()):
-                at = places[far == is_far]
-                yield self._recognised(
-                    _part(steps, at), failed, situation, is_near, is_far, [doubts.get(x) for x in at]
-                )
+        seen = tuple(name for name in self.model.law.sensors if name not in failed)
+        readings = values[asked][:, self.tags.columns_of(seen)]
+        for places, situation, nearness in recognise(situations, seen, readings, start[asked]):
+            part, own = _part(steps, asked[places]), [doubts.get(place) for place in asked[places].tolist()]
+            if situation:
+                swaps = situation.swaps(seen, readings[places], part.start)
+                self._enter_situation(part, situation, nearness, own, swaps)
+            else:
+                for place, doubt in enumerate(own):
+                    if doubt := _against_telling(told, bool(situations)) or doubt:
+                        part.doubt(place, doubt)
+            yield self._solved(part, failed)
 
-    def _situations(self, told: Told) -> list[Situation] | None:
-        """Those that the plant can be in after what was told, or None if that narrows nothing."""
-        if names := told.out_of_service:
-            return [self._outages[names[0]]] if len(set(names)) == 1 and names[0] in self._outages else []
-        return None
-
-    def _unrecognised(
-        self, steps: Steps, failed: tuple[str, ...], doubts: list[Doubt | None], told: Told
-    ) -> Steps | Refused:
-        names = list(dict.fromkeys(told.out_of_service))
-        if names and not self._situations(told):
-            words = f"The model has no law for {listing(names)} out of service."
-            doubts = [Doubt(Reason.UNTRAINED, words)] * len(doubts)
-        elif names:
-            doubts = [Doubt(Reason.INCONSISTENT, f"The readings do not fit {names[0]} being out of service.")] * len(
-                doubts
-            )
-        for place, doubt in enumerate(doubts):
-            if doubt:
-                steps.doubt(place, doubt)
-        return self._solved(steps, failed)
-
-    def _recognised(
-        self,
-        steps: Steps,
-        failed: tuple[str, ...],
-        situation: Situation,
-        near: bool,
-        far: bool,
-        doubts: list[Doubt | None],
-    ) -> Steps | Refused:
-        if far:
+    def _enter_situation(
+        self, steps: Steps, situation: Situation, nearness: Nearness, doubts: Doubts, swaps: Doubts
+    ) -> None:
+        """`doubts` are those of the trained range, which a variant's own readings need not fit."""
+        is_variant, is_explained = situation is not self._situations.usual, nearness is not Nearness.UNEXPLAINED
+        if nearness is Nearness.HANDLES_FAR:
             steps.choice = situation.way_back
-            ending = "The handles are far from their usual positions, and are led back."
-        elif near:
-            ending = "The law still holds."
-        else:
-            ending = "The handles' positions do not explain that."
-        if situation is not self._usual and not far:
+        elif is_variant:
             steps.choice = situation.choice
-        for place, doubt in enumerate(doubts):
-            if situation is self._usual or not near:
-                words = f"{doubt.words if doubt else ''} The plant can give such readings. {ending}".lstrip()
-                suspects = doubt.suspects if doubt and not (near or far) else ()
-                steps.doubt(place, Doubt(Reason.UNTRAINED, words, suspects), allows_move=near or far)
-        return self._solved(steps, failed)
+        for place, (doubt, swap) in enumerate(zip(doubts, swaps, strict=True)):
+            if swap:
+                steps.doubt(place, swap)
+            elif not (is_variant and nearness is Nearness.NEAR):
+                words = f"{doubt.words if doubt else ''} The plant can give such readings. {nearness.value}".lstrip()
+                suspects = doubt.suspects if doubt and not is_explained else ()
+                steps.doubt(place, Doubt(Reason.UNTRAINED, words, suspects), allows_move=is_explained)
 
     def _solved(self, steps: Steps, failed: tuple[str, ...]) -> Steps | Refused:
         if failed and set(failed) & set(steps.choice.law.sensors):
@@ -266,6 +225,14 @@ class Evaluator:
             for place in range(len(steps.rows)):
                 steps.doubt(place, Doubt(Reason.UNTRAINED, words), allows_move=True)
         return steps.solve(self.tags)
+
+
+def _against_telling(told: Told, is_covered: bool) -> Doubt | None:
+    if not (names := listing(dict.fromkeys(told.out_of_service))):
+        return None
+    if is_covered:
+        return Doubt(Reason.INCONSISTENT, f"The readings do not fit {names} being out of service.")
+    return Doubt(Reason.UNTRAINED, f"The model has no law for {names} out of service.")
 
 
 def _alike(failed: np.ndarray) -> list[Indices]:

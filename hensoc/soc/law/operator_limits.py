@@ -14,6 +14,8 @@ from hensoc.errors import InputError, suggest
 from hensoc.numerics.arrays import Flags, Floats
 from hensoc.soc.law.handles import Handles
 
+_AT_LIMIT = 0.02  # of the span: damped steps only approach a limit, and valves are not exact
+
 
 class HandleLimits(NamedTuple):
     """An operator's limits on one handle, in its unit. They can narrow the model's own, and never widen them."""
@@ -62,6 +64,12 @@ class Travel:
         for group in self.handles.groups:
             free[group] &= free[group].sum() > 1
         return not free.any()
+
+    def is_limited(self, positions: Floats) -> Flags:
+        """The handles that are at or past a limit of the operator's own, at any of these points."""
+        handles, near = self.handles, _AT_LIMIT * self.handles.span
+        at_low = (self.low > handles.lower) & (positions.min(axis=0) < self.low + near)
+        return at_low | ((self.high < handles.upper) & (positions.max(axis=0) > self.high - near))
 
     def holding(self, handles: Flags) -> "Travel":
         return Travel(self.handles, self.low, self.high, np.where(handles, 0.0, self.max_move))

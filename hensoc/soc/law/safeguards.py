@@ -1,6 +1,8 @@
 """What a model stores about its plant besides the law: which readings it can give, and how they answer a move."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +11,8 @@ from hensoc.soc.law.polynomial import Polynomial
 
 FIRST_MOVE = 1 / 16
 """Of a handle's largest step. Four doublings lead to whole steps."""
+SAMPLED_SIGMAS = 2.5
+"""How far from their mean the sampled positions reach, but for one in a hundred."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,19 +42,38 @@ class Region:
             raise ValueError("a region needs an ordered range for each sensor, and a row for each sensor and handle")
 
 
+class Prediction(NamedTuple):
+    """Of each sensor's change."""
+
+    expected: Floats
+    spread: Floats
+    is_sampled: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Response:
     """How the settled readings change with the handles."""
 
     slopes: Polynomial
-    """From the positions to [sensor × handle]."""
+    """From the positions to [sensor × handle]. Its centre and scale are the sampled positions' mean and deviation."""
     spread: Floats
     """[sensor, handle]: the standard deviation of the true slopes about those."""
 
-    def to(self, start: Floats, move: Floats) -> tuple[Floats, Floats]:
-        """Each sensor's expected change, and its standard deviation."""
-        slopes = self.slopes((start + 0.5 * move)[None]).reshape(self.spread.shape)
-        return slopes.dot(move), self.spread.dot(np.abs(move))
+    def slopes_at(self, positions: Floats) -> Floats:
+        """[point, sensor, handle]. Beyond the samples they stay as at their edge, or they would change sign."""
+        return self.slopes(np.minimum(np.maximum(positions, self._edges[0]), self._edges[1])).reshape(
+            -1, *self.spread.shape
+        )
+
+    def to(self, start: Floats, move: Floats) -> Prediction:
+        middle = start + 0.5 * move
+        is_sampled = not np.count_nonzero((middle < self._edges[0]) | (middle > self._edges[1]))
+        return Prediction(self.slopes_at(middle[None])[0].dot(move), self.spread.dot(np.abs(move)), is_sampled)
+
+    @cached_property
+    def _edges(self) -> tuple[Floats, Floats]:
+        reach = SAMPLED_SIGMAS * self.slopes.scale
+        return self.slopes.centre - reach, self.slopes.centre + reach
 
 
 @dataclass(frozen=True, eq=False)

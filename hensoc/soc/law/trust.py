@@ -42,6 +42,10 @@ LEARNING_RATE = 0.05
 """Each sensor's usual change between two instants is learnt over about 20 of them."""
 MOST_UNREST = 0.02
 """Of a sensor's trained range: a larger usual change is never accepted as steady."""
+LEAST_REPEATS = 0.01
+"""The least share of its readings that a sensor is expected to repeat, for its rounding."""
+UNLIKELY_REPEATS = 9.0
+"""Minus the logarithm of the chance of a run of equal readings from which on a sensor may be frozen: 1 in 8,000."""
 DRIFT_INSTANTS = 4
 """The band widens with the instants since a move began, as a random walk would, up to this many."""
 RECEDING = 0.5
@@ -61,6 +65,7 @@ class Hold(IntEnum):
     UNSTEADY = 3
     AWAITING = 4
     STOPPED = 5
+    REPEATING = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +81,7 @@ class Rules:
     independent: Indices
     """The handles that have a CV."""
     first_move: float
+    doubts_repeats: bool
     respond_within: float
 
     def size(self, move: Floats) -> float:
@@ -113,6 +119,12 @@ class Trust:
     smoothed: Floats = field(default_factory=_empty)
     unrest: Floats = field(default_factory=_empty)
     """The variance of each sensor's change between two instants."""
+    repeats: Floats = field(default_factory=_empty)
+    """The share of each sensor's readings that equal the one before."""
+    surprise: Floats = field(default_factory=_empty)
+    """Minus the logarithm of the chance of each sensor's present run of them."""
+    is_noisy: bool = False
+    """Whether any reading changed when the handles last stood still. A simulated plant's may all be exact."""
     last_readings: Floats = field(default_factory=_empty)
     last_positions: Floats = field(default_factory=_empty)
     base_readings: Floats = field(default_factory=_empty)
@@ -146,14 +158,17 @@ class Trust:
         """Why not to move, and the setpoints that the trust allows. While `way_back` is set, that is where to go."""
         if not self.last_positions.size:
             self.smoothed, self.last_readings, self.last_positions = seen.readings, seen.readings, seen.positions
-            self.unrest = rules.noise_variance
+            self.unrest, self.repeats = rules.noise_variance, _empty()
             self._rebase(seen)
-        unsteady = self._unsteady(rules, seen)
+        moved = rules.size(seen.positions - self.last_positions)
+        unsteady, repeating = self._unsteady(rules, seen, moved), self._repeating(rules, seen, moved)
         if self.stopped and self._is_repaired(seen, unsteady):
             self.stopped = False
             self.start_afresh(seen)
         hold = Hold.STOPPED if self.stopped else self._dwell(seen) or self._check(rules, seen, unsteady)
-        if hold is Hold.UNSTEADY:
+        if hold is Hold.NONE and repeating and not self.way_back.size:
+            hold, self.blame = Hold.REPEATING, np.where(self.surprise > UNLIKELY_REPEATS, self.surprise, 0.0)
+        elif hold is Hold.UNSTEADY:
             self.blame = np.where(unsteady, 1 + self._in_sigmas(seen.readings - self.last_readings), 0.0)
         self.last_readings, self.last_positions = seen.readings, seen.positions
 
@@ -172,15 +187,28 @@ class Trust:
         self.base_readings, self.base_positions, self.base_cvs = seen.readings, seen.positions, seen.cvs
         self.age, self.waited, self.offered = 0, 0.0, 0.0
 
-    def _unsteady(self, rules: Rules, seen: Seen) -> Flags:
+    def _repeating(self, rules: Rules, seen: Seen, moved: float) -> bool:
+        """Whether a sensor looks frozen. It takes longer to be sure, and until then the law must not act on it."""
+        if not self.repeats.size:
+            self.repeats, self.surprise = np.zeros((2, len(seen.readings)))
+            return False
+        same = (seen.readings == self.last_readings) & rules.can_freeze
+        count = np.count_nonzero(same)
+        if moved < NOTICEABLE_STEP:
+            self.is_noisy = bool(count < np.count_nonzero(rules.can_freeze & ~np.isnan(seen.readings)))
+        self.surprise = (self.surprise - np.log(self.repeats + LEAST_REPEATS)) * same if count else same * 0.0
+        self.repeats = self.repeats + LEARNING_RATE * (same - self.repeats)
+        return bool(count and rules.doubts_repeats and self.is_noisy and self.surprise.max() > UNLIKELY_REPEATS)
+
+    def _unsteady(self, rules: Rules, seen: Seen, moved: float) -> Flags:
         """The sensors that have moved by more than noise and the handles' last move explain."""
         deviation, change = seen.readings - self.smoothed, seen.readings - self.last_readings
-        widest, move = SIGMAS**2 * self.unrest, seen.positions - self.last_positions
-        if rules.size(move) > NOTICEABLE_STEP:
+        widest = SIGMAS**2 * self.unrest
+        if moved > NOTICEABLE_STEP:
             self.smoothed = seen.readings
             if seen.response is None or seen.leads_back or self.led_back:
                 return np.zeros(len(change), dtype=bool)
-            expected, spread = seen.response.to(self.last_positions, move)
+            expected, spread, _ = seen.response.to(self.last_positions, seen.positions - self.last_positions)
             explained = RESPONSE_FACTOR * np.abs(expected) + SPREAD_SIGMAS * spread
             unsteady: Flags = np.abs(deviation) > np.sqrt(widest) + explained
             change = np.where(explained * explained < widest, change - expected, np.nan)
@@ -231,7 +259,7 @@ class Trust:
         size, check = rules.size(move), self._compare(rules, seen, move)
         if not (check.is_telling or is_return):
             # Whatever the readings did, it was not the handles that did it.
-            if not is_steady or np.count_nonzero(check.misfits):
+            if np.count_nonzero(check.misfits) or (not is_steady and size < NOTICEABLE_STEP):
                 self.start_afresh(seen)
             else:
                 self.earned = max(self.earned, GROWTH * size)
@@ -266,7 +294,7 @@ class Trust:
         if seen.response is None or seen.leads_back:
             check = without_prediction(change, band, rules.can_freeze, rules.size(move) >= TELLING_STEP)
         else:
-            check = against_prediction(change, band, rules.can_freeze, *seen.response.to(self.base_positions, move))
+            check = against_prediction(change, band, rules.can_freeze, seen.response.to(self.base_positions, move))
         if check.fault is Fault.NONE and (check.is_telling or self.way_back.size) and not seen.leads_back:
             # How far the optimum lay ahead before the move and after it, in lengths of the move.
             step = move.take(rules.independent)

@@ -84,7 +84,7 @@ def first_samples(study: Study) -> Samples:
 class Laws:
     """The laws that one set of samples gives, for any degree, settings and subset of the sensors."""
 
-    def __init__(self, study: Study, samples: Samples, sensors: Sequence[int]) -> None:
+    def __init__(self, study: Study, samples: Samples, sensors: Sequence[int], most_degree: int = 2) -> None:
         problem = study.problem
         self.study, self.samples, self.sensors = study, samples, list(sensors)
         self._scores: dict[tuple[int, ...], dict[Settings, float]] = {}
@@ -101,7 +101,9 @@ class Laws:
         ]
         self._ends = np.cumsum([0, *(part.shape[1] for part in parts)])
         readings, noise = samples.readings[:, self.sensors], problem.errors[self.sensors]
-        self._regression = Regression(readings, noise, np.hstack(parts), samples.groups, study.rng("noise"))
+        self._regression = Regression(
+            readings, noise, np.hstack(parts), samples.groups, study.rng("noise"), most_degree
+        )
 
     def law(self, degree: int, settings: Settings, sensors: Sequence[int] | None = None) -> Law:
         study, sensors = self.study, self.sensors if sensors is None else sensors
