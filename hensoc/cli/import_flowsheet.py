@@ -61,7 +61,7 @@ def command(
     say()
     for remark in draft.notes:
         say(remark)
-    say(f"Wrote {out}. Check its guesses, then run: hensoc doctor {out}")
+    say(f"Wrote {out}. Check its guesses, then run: hensoc doctor {out}{' --allow-scripts' if draft.scripts else ''}")
 
 
 def _draft(source: Path, out: Path, as_built: bool) -> "Draft":
