@@ -86,10 +86,8 @@ def recomputed_cost(file: Path) -> float:
         }
         for name, unit in case.utility_units.items():
             utility, sign = case.utilities[unit.utility], 1 if name in case.heaters else -1
-            a, b = ends[name] = (
-                sign * (utility.supply - v[f"{name}.outlet"]),
-                sign * (utility.target - v[f"{name}.inlet"]),
-            )
+            a, b = sign * (utility.supply - v[f"{name}.outlet"]), sign * (utility.target - v[f"{name}.inlet"])
+            a, b = ends[name] = a, b if name in case.heaters else max(b, min(case.dtmin, a))  # more water flows
             if v[f"{name}.duty"] > 1e-6:
                 mean = a if math.isclose(a, b) else (a - b) / math.log(a / b)
                 resistance = 1 / utility.h + 1 / v[f"{passages[name].stream}.h"]

@@ -20,13 +20,11 @@ def run() -> str:
 
     for case, seconds, published in _CASES:
         add(case, seconds, published, [synthesize(case, seconds, "--seed", seed) for seed in range(5)])
-    add("crude-unit", 300, _CASES[2][2], [synthesize("crude-unit", 300)])
-    add("four-stream, first run ever", 10, _CASES[0][2], [synthesize("four-stream", 10, cold=True)])
     header = ["Case", "Limit, s", "Seeds", "Best", "Median", "Worst", "Published", "Worst against it", "Wall / CPU, s"]
     return f"""
 Total annual cost, recomputed from the written network with the exact log mean, with every target and approach checked.
-The first run ever has no compiled kernel. Wall time is the longest, and CPU time the mean. Part of crude-unit's utility
-data is assumed, so that comparison is close but not exact. This topic takes 16 minutes.
+The bound on branch temperatures is the default one. Wall time is the longest, and CPU time the mean. Part of crude-unit's utility
+data is assumed, so that comparison is close but not exact. This topic takes 11 minutes.
 
 {table(header, rows)}
 """
