@@ -23,8 +23,8 @@ def run() -> str:
     header = ["Case", "Limit, s", "Seeds", "Best", "Median", "Worst", "Published", "Worst against it", "Wall / CPU, s"]
     return f"""
 Total annual cost, recomputed from the written network with the exact log mean, with every target and approach checked.
-The bound on branch temperatures is the default one. Wall time is the longest, and CPU time the mean. Part of crude-unit's utility
-data is assumed, so that comparison is close but not exact. This topic takes 11 minutes.
+The bound on branch temperatures is the default one. Wall time is the longest, and CPU time the mean.
+Part of crude-unit's utility data is assumed, so that comparison is close but not exact. This topic takes 11 minutes.
 
 {table(header, rows)}
 """

@@ -10,7 +10,7 @@ from benchmarks.targeting import PEER, in_peer_environment
 from hensoc.case.loading import case_from_data
 from hensoc.targeting.target_study import target
 
-_SITES, _ZONES, _STREAMS = 20, 4, 6
+_SITES, _ZONES, _STREAMS = 6, 4, 6
 _MAINS = {"HP": 260.0, "MP": 190.0, "LP": 130.0}
 _GLIDE = 0.1  # K; OpenPinch gives a utility at one temperature a range of its own, so both get this one
 

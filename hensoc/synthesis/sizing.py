@@ -57,7 +57,9 @@ class Sizer:
             data[:, newton.CAPPED, p.streams :] = p.is_hot[p.streams :]
         self._cap = max(float(load.sum()) if cap is None else cap, 1e-6)
         room = p.headroom.min(axis=0) - _MARGIN
-        self._approach = p.approach + np.minimum(_CURVE_MARGIN if p.curves else _MARGIN, room)
+        curved = np.isin(everyone, list(p.curves))
+        margin = np.where(curved[:, None] | curved, _CURVE_MARGIN, _MARGIN)
+        self._approach = p.approach + np.minimum(margin, room)
         self._short_of_flow = {x: u for x, u in p.utilities.items() if u.slides and u.max_mcp is not None}
         self._inexact = set(everyone) if p.costs.shells else {*p.curves, *self._short_of_flow}
         """The streams and utilities of whose units the kernel has only an approximation."""
