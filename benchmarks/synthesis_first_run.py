@@ -17,8 +17,8 @@ def run() -> str:
         rows.append([case, first.text, later.text, dearer, f"{first.wall:.1f}", f"{later.wall:.1f}", *short])
     header = ["Case", "First run", "Later run", "Dearer by", "First, s", "Later, s"]
     return f"""
-The first run has to compile its kernel. Both have a limit of {_SECONDS} s, and times are wall times of the whole command.
-This topic takes 5 minutes.
+The first run has to compile its kernel. Both have a limit of {_SECONDS} s.
+Times are wall times of the whole command. This topic takes 5 minutes.
 
 {table([*header, *(f"With a limit of {seconds} s" for seconds in _SHORT_LIMITS)], rows)}
 """

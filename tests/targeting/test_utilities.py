@@ -3,11 +3,14 @@
 import pytest
 from pytest import approx
 
+from benchmarks.zones import random_site
 from hensoc.case.loading import case_data, case_from_data, load_case
 from hensoc.errors import InputError
 from hensoc.flowsheet.periods import simulated_periods
 from hensoc.reports.target import target_page
 from hensoc.reports.target_tables import target_answer
+from hensoc.targeting.problem import problem_of_case
+from hensoc.targeting.site import site_targets
 from hensoc.targeting.stream_table import case_from_table
 from hensoc.targeting.target_study import target
 from hensoc.targeting.targets import case_targets
@@ -126,6 +129,12 @@ def test_zones_have_targets_alone_through_their_utilities_and_pooled(table):
     assert found["site"] == approx({"hot_utility": 1250, "cold_utility": 1150, "recovery": 1200})
     assert found["hot_utility"] == approx(3500 - 3000 - 300) and "all streams pooled" in target_page(study)
     assert target(case_from_table(table(*SITE))[0]).as_json()["site"] == approx(found["site"])
+
+
+@pytest.mark.parametrize(("seed", "site"), [(0, [8420.32104, 1460.42104]), (1, [1631.64355, 1770.04355])])
+def test_a_site_of_four_zones_has_the_targets_that_openpinch_gives(seed, site):
+    found = site_targets(problem_of_case(case_from_data(random_site(seed))), "nominal")
+    assert [found.hot_utility, found.cold_utility] == approx(site)
 
 
 def test_zones_share_a_limited_utility(table):
