@@ -20,9 +20,9 @@ def run() -> str:
     header = ["Problem", "Exponent", "Cost", "Units", "Published", "Against it", "Cost target", "Wall / CPU, s"]
     return f"""
 One run of {_SECONDS} s each, with a least approach of 1 K and `--any-overshoot`. The problems and their authors are in
-`benchmarks/cases`. The search's settings were chosen on other problems. The published cost is the best that the OpenPinch project reports
-for the same data; the journals may hold lower ones. The cost target is an estimate from the composite curves. This
-topic takes 10 minutes.
+`benchmarks/cases`. The search's settings were chosen on other problems. The published cost is the best that the
+OpenPinch project reports for the same data; the journals may hold lower ones. The cost target is an estimate from the
+composite curves. This topic takes 10 minutes.
 
 {table(header, rows)}
 """
