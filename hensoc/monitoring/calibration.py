@@ -19,6 +19,8 @@ from hensoc.monitoring.reconciliation.result import Reconciliation, Series
 from hensoc.numerics.arrays import Floats, Indices
 from hensoc.soc.design.problem import ControlProblem
 
+_LOOSE = 0.1
+
 
 @dataclass(frozen=True, eq=False)
 class Trend:
@@ -119,6 +121,11 @@ def _fouling_notes(case: Case, found: Mapping[str, Condition]) -> list[str]:
         notes.append(
             f"Flow and fouling cannot be told apart in {listing(alike)}, because the flow only drifted. "
             "Any trend shown there may be the flow's."
+        )
+    if loose := [name for name, x in found.items() if x.scatter > _LOOSE]:
+        notes.append(
+            f"The UA of {listing(loose)} scatters by over {100 * _LOOSE:g} % about what fouling and flow explain. "
+            "Look for a bypass, a change of fluid or a sensor that the case does not know."
         )
     if bare := [name for name, x in found.items() if x.fouling and not case.exchangers[name].surface]:
         notes.append(

@@ -52,6 +52,8 @@ class Condition:
     law: FoulingLaw | None
     shift: float = 0.0
     """What the films add at the usual flows, against the flows for which the reconciled `ua` holds."""
+    scatter: float = 0.0
+    """Of its resistance about the model, as a share."""
 
 
 def is_vague(result: Reconciliation, name: str) -> bool:
@@ -146,11 +148,13 @@ def _from_history(
     worst = max(course[known].max(), clean + float(fouling.resistance(later)) / area if fouling else 0.0)
     room = 1 + 2 * learned.scatter
     film_errors = learned.film_errors * ratio / clean
+    size = f"{name}.effective_ua"  # whose uncertainty has that of the usual flows in it
+    doubt = np.maximum(result.uncertainty.get(size, np.nan) / result.completed[size], doubts[known[-1]])
     return Condition(
         course,
         draws,
         today,
-        float(learned.course_errors[known[-1]]) / today**2 if f"{name}.ua" in result.values else np.nan,
+        float(doubt) / today,
         clean,
         (1 / (worst * room), room / float(course[known].min())),
         _possible(films / clean),
@@ -164,6 +168,7 @@ def _from_history(
         fouling,
         law,
         shift,
+        learned.scatter,
     )
 
 

@@ -14,6 +14,7 @@ from hensoc.monitoring.reconciliation.summary import thinned
 from hensoc.numerics.arrays import Floats, Indices
 from hensoc.soc.design.optimum import find_optimum
 from hensoc.soc.design.problem import ControlProblem, take
+from hensoc.tolerances import FEASIBLE_WITHIN
 
 _MOST_NUMBERS = 4000  # optima × exchangers
 _OPTIMA = (60, 400)  # for the largest network, and the smallest
@@ -91,8 +92,11 @@ def hindsight(
     least = costs(best.positions)
 
     def gain_over(held: Floats) -> Gain:
-        gains = problem.observe(held, inputs).cost - best.cost
-        doubt = np.ma.masked_invalid(costs(held) - least).mean(axis=1).std()
+        # What is saved by passing a limit is not the plant's to keep, so such a moment gains nothing or more.
+        seen = problem.observe(held, inputs)
+        counted = (seen.violation <= FEASIBLE_WITHIN) | (seen.cost > best.cost)
+        gains = (seen.cost - best.cost) * counted
+        doubt = np.ma.masked_invalid((costs(held) - least) * counted[some]).mean(axis=1).std()
         sampling = np.nanstd(gains) * np.sqrt(1 / len(points) - 1 / every)
         mean, reach = float(np.nanmean(gains)), _NINETY_FIVE * float(np.hypot(doubt, sampling))
         return Gain(mean, mean - reach, mean + reach)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 Rows = tuple[tuple[str, ...], list[list[Any]]]
 
 _HOURS_A_MONTH = 730
+_MOST_EVENTS = 4  # in one sentence
 
 
 def left_out_table(history: History) -> Rows:
@@ -117,7 +118,8 @@ def events_sentence(result: "Reconciliation") -> str | None:
         "cleaning": "{unit} was cleaned by {last}",
     }
     found = [wording[x.kind].format(unit=x.unit, first=when(x.first), last=when(x.last)) for x in result.events]
-    return f"In this history {listing(found, most=4)}." if found else None
+    rest = f"; and {len(found) - _MOST_EVENTS} more such events" if len(found) > _MOST_EVENTS else ""
+    return f"In this history {'; '.join(found[:_MOST_EVENTS])}{rest}." if found else None
 
 
 def gain_sentence(calibration: "Calibration") -> str | None:

@@ -57,7 +57,7 @@ def _distrust(result: Reconciliation) -> list[str]:
 def reconciliation_report(result: Reconciliation, calibration: Calibration) -> str:
     history, sections = result.history, []
     if (past := calibration.hindsight) and len(past.rows) > 1:
-        caption = "The optimum is the calibrated model's, at each moment's reconciled flows, temperatures and UAs."
+        caption = "Each moment against its own optimum. A loss below zero was bought by passing a limit."
         plot = Figure(_hindsight_plot(history, past, result.case.objective), caption)
         sections.append(
             Section("What the plant left on the table", [plant_data.gain_assumptions(calibration) or "", plot])

@@ -89,7 +89,7 @@ def test_the_step_test_that_is_proposed_teaches_the_film(tmp_path):
     before = calibrated(30)
     assert before.case.exchangers["E1"].films.cold == 0.4 and "typical shares" in " ".join(before.notes)
     (test,) = (test for test in before.step_tests if "E1 hot" in test.exchangers)
-    turns = np.resize(np.repeat([1, -1], HOLD - 1), test.hours // HOLD * (HOLD - 1))
+    turns = np.resize(np.repeat([1, -1], HOLD - 2), test.hours // HOLD * (HOLD - 2))  # two hours are for settling
     after = calibrated(len(turns), **{test.move: plant.network.nominal[test.move] * (1 + STEP * turns)})
     assert after.conditions["E1"].film_errors[0] < 1.5 * WANTED
     assert after.conditions["E1"].films[0] == pytest.approx(plant.network.films["E1"]["hot"], abs=3 * WANTED)

@@ -68,4 +68,5 @@ def true_gain(studied):
     ran = {name: studied.truth[name][rows] for name in plant.network.nominal}
     inputs = {name: values for name, values in ran.items() if name not in plant.handles}
     best = plant.best_positions(inputs, rounds=12, population=32)
-    return float(np.mean(plant.cost(plant.network.steady(ran)) - plant.cost(plant.network.steady(inputs | best))))
+    gains = plant.cost(plant.network.steady(ran)) - plant.cost(plant.network.steady(inputs | best))
+    return float(np.maximum(gains, 0).mean())  # it is negative where the plant passed a limit

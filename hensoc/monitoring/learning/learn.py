@@ -10,6 +10,7 @@ from hensoc.monitoring.learning.fouling_rates import cleanings, fouling_law
 from hensoc.monitoring.learning.joint_fit import Estimate, Evidence, JointFit, Normal
 from hensoc.monitoring.learning.learned import Learned, LearnedExchanger, clean_resistance, expected_films
 from hensoc.monitoring.learning.resistance import FIRMLY, Resistance, lasting_deviation
+from hensoc.monitoring.reconciliation.least_squares import Linearised, Observations
 from hensoc.monitoring.reconciliation.network_balances import NetworkBalances
 from hensoc.monitoring.reconciliation.result import Event
 from hensoc.monitoring.reconciliation.sensors import Instruments
@@ -23,6 +24,8 @@ _LEAST_DUTY_ERROR = 3e-4  # of the duty, for an exchanger that is pinched
 _FIRST_ITERATIONS = 3
 _ROUNDS_OF_JUDGING = 2
 _STEP = 1e-6
+_IMPOSSIBLE_FILMS = 1.1  # times the whole resistance: the fit has then explained something else by them
+_FELT = 0.02  # the share of a change of flow that must show in a UA
 _CLEANEST = 0.1  # the quantile of the resistances that stands for the cleanest state, in spite of their noise
 _HELD = 1e-3  # the error of an assumed value, as a share of it
 _UNMETERED_WANDER = 0.1  # of a flow that only the exchangers show
@@ -55,7 +58,8 @@ class _Rounds:
         count = len(blocks)
         readings = np.hstack([blocks.readings, np.tile(list(assumed.values()), (count, 1))])
         self.evidence = Evidence([*instruments.variables, *assumed], readings, instruments)
-        looseness = [self._looseness(name) * max(abs(value), 1) for name, value in assumed.items()]
+        wander, loose = _UNMETERED_WANDER * np.sqrt(max(count / _SPELLS, 1)), self._flows_that_show(assumed)
+        looseness = [wander * x if name in loose else _HELD * max(abs(x), 1) for name, x in assumed.items()]
         self.errors = np.where(np.isnan(readings), np.inf, np.hstack([blocks.errors, np.tile(looseness, (count, 1))]))
         self.bias = np.maximum(instruments.bias, _EXACT * instruments.noise)
         sizes = balances.state(blocks.parameters, [f"{name}.effective_ua" for name in balances.case.exchangers])
@@ -77,20 +81,37 @@ class _Rounds:
         for _ in range(_ROUNDS_OF_JUDGING):
             self.estimate = self.fit.solve(self.estimate, weights := self._weights(), _FIRST_ITERATIONS - 1)[0]
             self._judge_errors(normal := self.fit.linearise(self.estimate, weights))
-            self._hold_unseen_films(normal)
+        self._hold_unseen_films(normal)
         self.estimate, normal = self.fit.solve(self.estimate, weights := self._weights())
         covariance = self._covariance(normal)
         if self._instruments_seem_exact(covariance):
             self.estimate = self._fit(_EXACT * self.bias).solve(self.estimate, weights)[0]
         return self._learned(normal, covariance)
 
-    def _looseness(self, name: str) -> float:
-        """An unmetered flow through several exchangers shows in what their resistances do together."""
-        case, stream = self.balances.case, name.rpartition(".")[0]
-        if self.balances.flows.get(stream) != name or (case.disturbances and name not in case.disturbances):
-            return _HELD
-        several = len(case.exchangers.keys() & self.balances.topology.units_on[stream]) > 1
-        return _UNMETERED_WANDER * np.sqrt(max(len(self.blocks) / _SPELLS, 1)) if several else _HELD
+    def _flows_that_show(self, assumed: Mapping[str, float]) -> list[str]:
+        """Unmetered flows that may vary. One shows in what several resistances do together, and fouling does not."""
+        balances, case, readings = self.balances, self.balances.case, self.evidence.readings
+        flows = [
+            x for x in assumed if x in balances.flows.values() and (x in case.disturbances or not case.disturbances)
+        ]
+        if not flows:
+            return []
+        block, sizes = np.isnan(readings).sum(axis=1).argmin(), [f"{name}.effective_ua" for name in case.exchangers]
+        seen = Observations(
+            self.evidence.variables, readings[[block]], np.r_[self.instruments.noise, np.ones(len(assumed))]
+        )
+        state = self.blocks.parameters[[block]]
+        slopes = Linearised(balances, seen, state).sensitivity(sizes)[0] / balances.state(state, sizes).T
+        felt = {
+            name: np.abs(slopes[:, seen.variables.index(name, self.instruments.tags)] * assumed[name]) > _FELT
+            for name in flows
+        }
+        found: list[str] = []
+        for name in flows:
+            rivals = sum((felt[name] & felt[other]).any() for other in found)
+            if felt[name].sum() > 1 + rivals:
+                found.append(name)
+        return found
 
     def _resistance(self, name: str, observed: Floats, stops: list[Event]) -> Resistance:
         balances, blocks = self.balances, self.blocks
@@ -155,12 +176,15 @@ class _Rounds:
         usual = np.argsort(np.linalg.norm(normal.gain, axis=(1, 2)))[len(states) // 2]
         solution = self.balances.solution(states)
         probes = self.balances.solution(states[usual] + _STEP * np.eye(size))
-        for resistance in self.resistances:
+        for resistance, part in zip(self.resistances, self.fit.parts, strict=True):
             factors = self.balances.film_factors(solution, resistance.name)
             errors = (
                 (self.balances.film_factors(probes, resistance.name) - factors[usual]).T / _STEP @ normal.gain[usual]
             )
             resistance.hold_unseen_films(factors, errors @ errors.T)
+            coefficients = self.estimate.shared[part]
+            if coefficients[-2:].sum() > _IMPOSSIBLE_FILMS * np.median(resistance.course @ coefficients[:-2]):
+                resistance.held = np.eye(len(resistance.own))
         self.fit = self._fit(self.bias)
 
     def _covariance(self, normal: Normal) -> Floats:

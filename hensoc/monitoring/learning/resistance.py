@@ -21,7 +21,7 @@ _ANY_LEVEL = 10.0  # the same for the level itself, which only keeps the equatio
 _LEAST_CLEANING = 0.05  # the share of the resistance that a cleaning removes at the least
 _CLEANING_DEVIATIONS = 6.0
 _BLOCKS_BESIDE_A_CLEANING = 2
-_REAL_VARIATION = 6.0  # times the variance that noise gives a flow
+_REAL_VARIATION = 12.0  # times the variance that noise gives a flow
 _MOST_MEMORY = 0.9
 _WILD = 4.0  # deviations
 

@@ -15,14 +15,15 @@ from hensoc.monitoring.reconciliation.typical import with_assumptions
 
 STEP = 0.15
 """Of the flow, to each side: about the most that operators allow."""
-HOLD = 3
-"""Hours at each setting. The first is for settling, and each of the others gives one reading."""
+HOLD = 6
+"""Hours at each setting. A shorter step would be taken for outliers."""
 WANTED = 0.03
 """The standard deviation of a share that the test aims at."""
 
 _LEAST_SCATTER = 0.005  # of UA from hour to hour, however good the sensors are
-_FEWEST_STEPS = 6  # three rounds part the flow's effect from a drift
-_MOST_STEPS = 112  # two weeks
+_READINGS = 4  # hourly ones in each step, once it has settled
+_FEWEST_STEPS = 4  # two rounds part the flow's effect from a drift
+_MOST_STEPS = 56  # two weeks
 
 
 @dataclass(frozen=True)
@@ -50,8 +51,8 @@ def step_tests(
         scatter = math.hypot(error / result.completed[size], _LEAST_SCATTER)
         for side, known in zip(SIDES, sides, strict=True):
             effect = getattr(result.case.exchangers[name].film_exponents, side) * STEP * WANTED
-            if not known and effect and (readings := (scatter / effect) ** 2) < _MOST_STEPS * (HOLD - 1):
-                steps = max(_FEWEST_STEPS, 2 * math.ceil(readings / (HOLD - 1) / 2))
+            if not known and effect and (readings := (scatter / effect) ** 2) < _MOST_STEPS * _READINGS:
+                steps = max(_FEWEST_STEPS, 2 * math.ceil(readings / _READINGS / 2))
                 needs.setdefault(_nearest_move(balances, name, side), {})[f"{name} {side}"] = steps * HOLD
     return [StepTest(move, max(hours.values()), list(hours)) for move, hours in needs.items()]
 

@@ -60,6 +60,8 @@ def leave_out_impossible_rows(balances: NetworkBalances, history: History) -> li
         events += _events(history, "out of service", name, rows & ~down)
         history.leave_out(f"{name} is out of service", rows)
     for name in exchangers:
+        if _never_works(read, name):
+            history.warnings.append(f"{name} transfers next to no heat in any row. Is it out of service?")
         _leave_out_crossed(history, read, name)
     return sorted(events, key=lambda event: event.first)
 
@@ -93,6 +95,12 @@ def _idle(read: _Readings, name: str, has_bypass: bool) -> Flags:
     # An outlet beyond its own inlet may be a failed thermometer, unless the other side agrees.
     idle = unchanged | (np.all(fallen, axis=0) if len(fallen) > 1 else False)
     return idle & (read[f"{name}.bypass"] < _OPEN_BYPASS) if has_bypass else idle
+
+
+def _never_works(read: _Readings, name: str) -> bool:
+    changes = [np.abs(read[f"{name}.{side}_out"] - read[f"{name}.{side}_in"]) for side in ("hot", "cold")]
+    apart = _running(read[f"{name}.hot_in"] - read[f"{name}.cold_in"])
+    return all(np.nanquantile(change, _RUNNING) < min(_NO_CHANGE, _IDLE * apart) for change in changes) and apart > 0
 
 
 def _events(history: History, kind: EventKind, unit: str | None, rows: Flags) -> list[Event]:

@@ -101,6 +101,7 @@ class _Run:
             self._check_noise()
         self.steady = self._is_steady()
         self.assumed: dict[str, float] = {}
+        self._summaries: dict[tuple[Instruments, bytes, int], Summary] = {}
 
     def finish(self, alternating: Alternating | None) -> Reconciliation:
         balances, history = self.balances, self.history
@@ -184,7 +185,11 @@ class _Run:
         )
 
     def _summary(self, instruments: Instruments, rows: Indices) -> Summary:
-        return summarise(self.balances, self.history, instruments, rows, None if self.steady else self.centre)
+        asked = instruments, rows.tobytes(), len(self.history.left_out)
+        if asked not in self._summaries:
+            centre = None if self.steady else self.centre
+            self._summaries[asked] = summarise(self.balances, self.history, instruments, rows, centre)
+        return self._summaries[asked]
 
     def _solved(self, seen: Observations, start: Floats) -> Floats:
         parameters, converged = solve(self.balances, seen, start)

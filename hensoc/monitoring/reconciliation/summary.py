@@ -1,6 +1,7 @@
 """Many rows of a history as one."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import chdtrc
@@ -41,11 +42,11 @@ class Summary:
     def again(self, seen: Observations) -> "Summary":
         return Summary(self.balances, seen, solve(self.balances, seen, self.parameters, tolerance=_TOLERANCE)[0][0])
 
-    @property
+    @cached_property
     def residuals(self) -> Floats:
         return self.seen.residuals(self.balances, self.parameters[None])[0]
 
-    @property
+    @cached_property
     def near(self) -> Linearised:
         return Linearised(self.balances, self.seen, self.parameters[None])
 
