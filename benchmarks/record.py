@@ -1,6 +1,7 @@
 """The record and the live page"""
 
 import shutil
+import socket
 import tempfile
 import time
 from collections.abc import Iterator
@@ -23,7 +24,7 @@ from hensoc.v1 import control_pb2
 
 START = 1_800_000_000
 BLOCKS, BLOCK = 8, 1_500
-YEAR_INTERVAL, YEAR_MEBIBYTES = 300, 16
+YEAR_INTERVAL, YEAR_MEBIBYTES = 600, 8
 MONTH_INTERVAL = 10
 
 
@@ -116,12 +117,14 @@ def _month_rows(folder: Path, model: Model, readings: list[dict[str, float]]) ->
     count = _write_month(folder / "month" / FILE_NAME, model, readings)
     size = (folder / "month" / FILE_NAME).stat().st_size
     drawn = "() => ['handles', 'sensor', 'loss'].every((x) => document.querySelector(`#chart-${x} path.js-line`))"
-    with _serve(folder, "month") as (announced, stub, _), sync_playwright() as playwright:
+    with socket.create_server(("127.0.0.1", 0)) as unused:
+        port = unused.getsockname()[1]
+    with _serve(folder, "month", "--web-port", port) as (_, stub, _), sync_playwright() as playwright:
         stub.Evaluate(next(_requests(control_pb2.EvaluateRequest, readings, count, 1, MONTH_INTERVAL)))
         page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
-        page.goto(announced["page"])
+        page.goto(f"http://127.0.0.1:{port}/")
         start = time.perf_counter()
-        page.goto(f"{announced['page']}engineer?span={31 * 86_400}", wait_until="commit")
+        page.goto(f"http://127.0.0.1:{port}/engineer?span={31 * 86_400}", wait_until="commit")
         page.wait_for_function(drawn, timeout=120_000)
         opened = time.perf_counter() - start
         page.locator("#network svg").wait_for(timeout=120_000)
