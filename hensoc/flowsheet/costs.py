@@ -54,6 +54,10 @@ class CostLaw(TomlTable):
         """
         return shells * (self.fixed + self.factor * (size / shells) ** self.exponent)
 
+    def marginal(self, size: _Area) -> _Area:
+        """The slope of `capital`, for one shell."""
+        return self.factor * self.exponent * size ** (self.exponent - 1)
+
 
 class UtilityUnitCosts(CostLaw):
     """The law of one kind of unit: fixed + area × A^exponent, or fixed + duty × Q^exponent with Q in kW."""

@@ -38,10 +38,15 @@ class Network:
         }
         for place in self.places.values():
             place.unit.check(place)
-        self.quantities = {quantity.variable.name: quantity for quantity in self._quantities()}
-        self.ports = {name: quantity.port for name, quantity in self.quantities.items() if quantity.port is not None}
+
+    @cached_property
+    def quantities(self) -> dict[str, Quantity]:
+        return {quantity.variable.name: quantity for quantity in self._quantities()}
+
+    @cached_property
+    def ports(self) -> dict[str, int]:
         """The port of every temperature in a pipe."""
-        self.variables = self._variables()
+        return {name: quantity.port for name, quantity in self.quantities.items() if quantity.port is not None}
 
     @cached_property
     def media(self) -> dict[str, Medium]:
@@ -134,7 +139,8 @@ class Network:
         costs = (place.unit.running_cost(place, solution) for place in self.places.values())
         return reduce(np.add, (cost for cost in costs if cost is not None), np.zeros_like(solution.state[flow(0)]))
 
-    def _variables(self) -> dict[str, Variable]:
+    @cached_property
+    def variables(self) -> dict[str, Variable]:
         """Temperatures of the same pipe are marked as the same."""
         upstream: dict[int, int] = {}
         for split, branches in self.topology.branches.items():

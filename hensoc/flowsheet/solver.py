@@ -25,19 +25,27 @@ _CHUNK = 6000  # points at a time: this many keep a step's arrays in the process
 
 
 class Flowsheet(Network):
-    """Without `sized`, exchangers need no size, and only duties that are given can be solved for."""
+    """Without `sized`, exchangers need no size, and only duties that are given can be solved for.
 
-    def __init__(self, case: "Case", *, sized: bool = True) -> None:
+    `like` is a flowsheet of the same streams in another layout. Its media and its units' own flows are taken over,
+    which lets a search try thousands of layouts with `balance_whole`.
+    """
+
+    def __init__(self, case: "Case", *, sized: bool = True, like: "Flowsheet | None" = None) -> None:
         if not any(stream.path for stream in case.streams.values()):
             raise case.error((), "the case has streams but no network. `hensoc synthesize` can design one.")
         super().__init__(case)
-        self.media  # noqa: B018  (a fluid that cannot be is refused here, not at the first solve)
+        self.media = (like or self).media  # a fluid that cannot be is refused here, not at the first solve
         self.holders = {stream: Holder(stream, self.places[unit]) for stream, unit in self.topology.holders.items()}
         self.duty_units = tuple(name for name, place in self.places.items() if place.unit.has_duty)
         self._splits = [
             [f"{name}.{branch}" for branch in branches] for name, branches in self.topology.branches.items()
         ]
         self._plans: dict[Mode, list[Block]] = {}
+        if like:
+            for name in self.places.keys() & like.places.keys():
+                self.places[name].design.update(like.places[name].design)
+            return
         own = self.flows_at({})
         for place in self.places.values():
             place.unit.note_own_flows(place, own)
@@ -119,6 +127,10 @@ class Flowsheet(Network):
         """
         imposed = frozenset(name for name in self.duty_units if f"{name}.duty" in inputs)
         return self._run(self._completed(inputs), Mode(imposed=imposed))
+
+    def balance_whole(self, inputs: State) -> Solution:
+        """As `balance`, from a whole state: every input and every unit's duty, as arrays of one size."""
+        return self._run(inputs, Mode(imposed=frozenset(self.duty_units)))
 
     def flows_at(self, inputs: Mapping[str, ArrayLike]) -> State:
         """Every input and the flow at every port. No heat is balanced."""

@@ -62,6 +62,13 @@ def zoned_duty(exchanger: Arrangement, hot: Inlet, cold: Inlet, ua: Floats, *, i
     return -sign * most * np.expm1(-depth)
 
 
+def least_difference(exchanger: Arrangement, hot: Inlet, cold: Inlet, duty: Floats) -> Floats:
+    """The closest that the two sides come anywhere inside, K. Negative where they cross."""
+    with np.errstate(all="ignore"):
+        _, hot_side, cold_side = _zones(exchanger, hot, cold, np.ones_like(duty), np.maximum(duty, 0), sliced=True)
+    return (hot_side - cold_side).min(axis=0)
+
+
 def _pinched_duty(hot: Inlet, cold: Inlet, *, between_bends: bool) -> Floats:
     """The size of the largest duty: at no temperature may the two sides cross."""
 

@@ -18,7 +18,7 @@ def stream_matrix(model: DutyModel, values: Mapping[str, float]) -> dict[str, li
 
     def in_flow_order(side: str) -> list[int]:
         paths = (path for stream, path in model.structure.layout.items() if case.streams[stream].side == side)
-        return [model.units.index(name) for path in paths for name in units_on(path)]
+        return [model.units.index(name) for path in paths for name in units_on(path) if name in model.units]
 
     def segment(unit: int, side: int) -> list[object]:
         stream = model.streams[unit][side]

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from itertools import count, product
 from typing import NamedTuple
 
+from hensoc.flowsheet.units.exchanger import SIDES
 from hensoc.numerics.arrays import Floats
 from hensoc.retrofit.layout import (
     Fork,
@@ -50,13 +51,14 @@ def _changed(structure: Structure, paths: Mapping[str, Path], change: Change) ->
 
 
 def _unused_name(model: DutyModel, prefix: str) -> str:
-    used = {*model.units, *model.structure.layout, *(fork.name for fork in model.forks)}
+    used = {*model.units, *model.plant.flowsheet.places, *model.structure.layout, *(fork.name for fork in model.forks)}
     return next(name for number in count(1) if (name := f"{prefix}{number}") not in used)
 
 
 class _Changes:
     def __init__(self, model: DutyModel, x: Floats) -> None:
-        self.model, self.layout, self.profiles = model, model.structure.layout, model.operation.profiles
+        self.model, self.layout, self.operation = model, model.structure.layout, model.operation
+        self.case = model.plant.case
         self.duties = dict(zip(model.units, x.tolist(), strict=False))
         self.inlets = dict(zip(model.units, model.temperatures(x[None])[0, :, ::2].tolist(), strict=True))
         self.rates = dict(zip(model.units, model.rates(x[None])[0].tolist(), strict=True))
@@ -69,7 +71,7 @@ class _Changes:
         hot_places, cold_places = ([(*place, self._temperature(*place)) for place in side] for side in self.places)
         for (hot, hot_gap, warmer), (cold, cold_gap, colder) in product(hot_places, cold_places):
             if warmer > colder:
-                slope = max(abs(self.profiles[hot].line[1]), abs(self.profiles[cold].line[1]), 1e-12)
+                slope = max(self.operation.slope(hot), self.operation.slope(cold), 1e-12)
                 promise = min(self.spare[hot], self.spare[cold], (warmer - colder) / slope)
                 yield Neighbour(with_new_match(self.model, hot, hot_gap, cold, cold_gap), {}, promise)
 
@@ -85,7 +87,9 @@ class _Changes:
                 if (path := inserted(rest, gap, name)) != self.layout[home]:
                     change = Change("resequence", name, f"resequence {name}: on {home}, now {describe(rest, gap)}")
                     yield Neighbour(_changed(structure, {home: path}, change), {}, self._promise(*sides))
-            for stream, gap in self.places[side]:
+            # Its pressure drop with another stream is not known.
+            resists = getattr(self.case.exchangers[name].pressure_drop, SIDES[side])
+            for stream, gap in () if resists else self.places[side]:
                 excess = self._temperature(stream, gap) - self.inlets[name][1 - side]
                 if stream != home and rest and (excess > 0) == (side == 0):
                     text = f"repipe {name}: from {home} to {stream} {describe(self.layout[stream], gap)}"
@@ -100,7 +104,7 @@ class _Changes:
             for stream, gap in self.places[side]:
                 run = following(self.layout[stream], gap)[: first + second]
                 units = tuple(item for item in run if isinstance(item, str) and item in self.model.exchangers)
-                if len(units) < first + second or not self.profiles[stream].line[1]:
+                if len(units) < first + second or not self.operation.slope(stream):
                     continue
                 paths = units[:first], units[first:]
                 text = f"split {name}: on {stream}, {' and '.join(paths[0])} beside {' and '.join(paths[1])}"
@@ -115,11 +119,12 @@ class _Changes:
         return min(self.spare[stream] for stream in streams) / 2
 
     def _streams(self, side: int) -> list[str]:
-        return [name for name, profile in self.profiles.items() if profile.hot == (side == 0) and profile.duty]
+        return [name for name, x in self.case.streams.items() if x.side == SIDES[side] and self.operation.duty(name)]
 
     def _temperature(self, stream: str, gap: Gap) -> float:
         """The stream's temperature in the gap. At the end of a branch, the supply stands in as the best case."""
-        profile = self.profiles[stream]
         if unit := next(units_on(following(self.layout[stream], gap)), None):
-            return self.inlets[unit][not profile.hot]
-        return float(profile.temperature[0 if gap.route else -1])
+            if unit in self.inlets:
+                return self.inlets[unit][SIDES.index(self.case.streams[stream].side)]
+            return self.operation.values[f"{unit}.inlet"]
+        return self.operation.values[f"{stream}.{'supply' if gap.route else 'outlet'}"]

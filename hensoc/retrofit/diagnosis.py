@@ -12,7 +12,7 @@ from hensoc.retrofit.plant import Plant
 from hensoc.retrofit.recovery import most_recovery
 from hensoc.retrofit.sizing import Sizing
 from hensoc.targeting.cascade import Pinch, heat_cascade
-from hensoc.targeting.profiles import Profile
+from hensoc.targeting.cross_pinch import heat_across
 from hensoc.targeting.segments import Segments
 from hensoc.targeting.targets import PinchTemperatures, pinch_temperatures
 
@@ -50,7 +50,8 @@ def diagnose(plant: Plant) -> Diagnosis:
     x, values = model.point(plant.present.values), plant.present.values
     segments = Segments.of(
         segment._replace(contribution=plant.contribution(profile.contribution))
-        for profile in plant.present.profiles.values()
+        for legs in plant.present.legs.values()
+        for profile in legs
         for segment in profile.segments()
     )
     if not len(segments):
@@ -62,33 +63,13 @@ def diagnose(plant: Plant) -> Diagnosis:
 
 
 def _across(model: DutyModel, x: Floats, pinch: Pinch) -> dict[str, float]:
-    """Each unit is charged with the heat that it takes from hot streams above the pinch, less what it returns there.
-
-    A heater's heat counts as coming from above the pinch, and a cooler's as going below it.
-    """
-    heats, shares = model.heats(x[None])[0], model.side_shares(x[None])[0]
-    across = dict(zip(model.units, (model.heating * x).tolist(), strict=False))
-    for stream, profile in model.operation.profiles.items():
-        side, sign = (0, 1.0) if profile.hot else (1, -1.0)
-        cut = _heat_to(profile, pinch.shifted + sign * model.plant.contribution(profile.contribution), pinch)
-        above = (-np.inf, cut) if profile.hot else (cut, np.inf)
-        unaccounted = float(np.diff(np.clip([0.0, profile.duty], *above))[0])
-        for unit, name in enumerate(model.units):
-            if model.streams[unit][side] == stream:
-                heat = float(shares[unit, side] * np.diff(np.clip(heats[unit, 2 * side : 2 * side + 2], *above))[0])
-                across[name] += sign * heat
-                unaccounted -= heat
-        if splits := [fork.name for fork in forks_on(model.structure.layout[stream])]:
-            across[f"mixing in {', '.join(splits)}"] = sign * unaccounted
-    return {name: heat if abs(heat) > 1e-7 * model.duty_scale else 0.0 for name, heat in across.items()}
-
-
-def _heat_to(profile: Profile, temperature: float, pinch: Pinch) -> float:
-    """How far the stream has come when it crosses the pinch."""
-    # Latent heat exactly at the pinch lies on the side that the cascade gave it.
-    temperature += -1e-7 if pinch.latent_above else 1e-7
-    sign = -1.0 if profile.hot else 1.0
-    return float(np.interp(sign * temperature, sign * profile.curve.temperature, profile.curve.heat))
+    """The splits of one stream count together."""
+    heat = heat_across(model.balanced(x[None]).solution, pinch, lambda x: model.plant.contribution(x.dt_contribution))
+    across = {name: heat[name] for name in model.units}
+    for path in model.structure.layout.values():
+        if splits := [fork.name for fork in forks_on(path)]:
+            across[f"mixing in {', '.join(splits)}"] = sum(map(heat.__getitem__, splits))
+    return {name: kw if abs(kw) > 1e-6 * model.duty_scale else 0.0 for name, kw in across.items()}
 
 
 def _network_pinch(model: DutyModel, x: Floats) -> tuple[float, list[PinchedEnd]]:
@@ -99,7 +80,7 @@ def _network_pinch(model: DutyModel, x: Floats) -> tuple[float, list[PinchedEnd]
     linear = most_recovery(model, x, model.heating)
     points = [x] + ([linear.x] if linear else [])
     # Fractions and curved streams make the problem nonlinear.
-    for start in list(points) if model.forks or model.is_curved else []:
+    for start in list(points) if model.forks or not model.flowsheet.is_linear else []:
         points += Sizing([model], [start]).least([model.heating]) or []
     sound = (p for p in points if model.margins(p[None], model.temperatures(p[None])).min(initial=0.0) > -1e-4)
     best = min(sound, key=lambda point: model.heating @ point, default=x)

@@ -35,6 +35,11 @@ def units_on(path: Path) -> Iterator[str]:
             yield item
 
 
+def names_on(path: Path) -> list[str]:
+    """The path as a case writes it."""
+    return [item.name if isinstance(item, Fork) else item for item in path]
+
+
 def forks_on(path: Path) -> Iterator[Fork]:
     for item in path:
         if isinstance(item, Fork):
@@ -85,7 +90,7 @@ def describe(path: Path, gap: Gap) -> str:
     for index, branch in gap.route:
         fork = _fork_at(path, index)
         path, branch_name = fork.paths[branch], f" in branch {fork.branches[branch]} of {fork.name}"
-    names = [item.name if isinstance(item, Fork) else item for item in path]
+    names = names_on(path)
     before, after = names[: gap.index][-1:], names[gap.index :][:1]
     if before and after:
         return f"between {before[0]} and {after[0]}{branch_name}"

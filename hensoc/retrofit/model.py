@@ -1,7 +1,7 @@
 """A network in one period as a function of its duties and split fractions.
 
-With duties as the unknowns, temperatures follow from heat balances alone, and are linear where capacity rates are
-constant. Every method takes a batch of points, one a row.
+With duties as the unknowns, the flowsheet gives the temperatures from heat balances alone. This adds what a search
+needs: approaches, bounds and areas. Every method takes a batch of points, one a row.
 """
 
 from collections import defaultdict
@@ -14,16 +14,22 @@ import numpy as np
 
 from hensoc.case.quantities import Flow
 from hensoc.flowsheet.physics import conductance, effectiveness, transfer_units
-from hensoc.numerics.arrays import Flags, Floats, Indices
-from hensoc.retrofit.layout import Fork, Layout, Path, units_on
+from hensoc.flowsheet.solver import Flowsheet
+from hensoc.flowsheet.units.exchanger import Exchanger
+from hensoc.flowsheet.zones import least_difference
+from hensoc.numerics.arrays import Flags, Floats
+from hensoc.retrofit.balancing import Balanced, LayoutBalances
+from hensoc.retrofit.layout import Layout
 from hensoc.retrofit.plant import PORTS, Plant
-from hensoc.targeting.profiles import Profile
 from hensoc.tolerances import SIZED_WITHIN
 
 HOT_IN, HOT_OUT, COLD_IN, COLD_OUT = range(4)
 ENDS = ("hot end", "cold end")
-_LEAST_FRACTION, _TRICKLE = 0.02, 1e-6
-_LATENT_RATE = 1e12  # kW/K
+_LEAST_FRACTION = 0.02  # a valve does not control well below this
+_ALONG = np.linspace(0, 1, 25)  # enough to follow a curve without corners to 0.01 K
+_STEP = 1e-3  # of a variable's scale
+_LEFT_TO_THE_SIMULATION = ("effective_ua", "temperature_cross")
+"""Limits on these are checked only when a plan is simulated."""
 
 
 @dataclass(frozen=True)
@@ -61,39 +67,22 @@ class DutyModel:
         self.plant, self.structure, self.period, self.operation = plant, structure, period, plant.periods[period]
         self.exchangers = [*plant.case.exchangers, *structure.new_exchangers]
         self.units = [*self.exchangers, *plant.case.utility_units]
-        self.forks: list[Fork] = []
-        self.streams: list[list[str]] = [["", ""] for _ in self.units]
-        """Each unit's hot and cold stream; empty on the side of a utility."""
-        count = len(self.units)
-        self._index = {name: index for index, name in enumerate(self.units)}
-        # Scope 0 is a whole stream, and each branch is a scope inside its parent. A unit upstream of a port
-        # changes it by its duty over the flow of the innermost scope that holds both.
-        self._parents: list[int] = []
-        self._upstream = np.full((count, 4, count), -1)
-        self._scope = np.zeros((count, 2), dtype=int)
-        self._start, self._slope = np.zeros((count, 4)), np.zeros((count, 4))
-        for stream, path in structure.layout.items():
-            self._walk(self.operation.profiles[stream], path, np.full(count, -1), 0)
-        self._curved = {
-            stream: np.array([(self._index[unit], HOT_IN if profile.hot else COLD_IN) for unit in units])
-            for stream, profile in self.operation.profiles.items()
-            if profile.is_curved and (units := list(units_on(structure.layout[stream])))
-        }
-        self._by_scope = [
-            (self._upstream == s).reshape(-1, count).T.astype(float) for s in range(len(self._parents) + 1)
-        ]
-        self.variables = [f"{unit}.duty" for unit in self.units]
-        self.variables += [f"{fork.name}.{branch}" for fork in self.forks for branch in fork.branches]
-        self.duty_scale = max(sum(p.duty for p in self.operation.profiles.values()) / max(2 * count, 1), 1e-9)
-        self.scale = np.array([self.duty_scale] * count + [1.0] * len(self._parents))
+        self._balances = balances = LayoutBalances(plant, structure.layout, self.operation, self.units)
+        self.variables, self.forks, self.streams = balances.variables, balances.forks, balances.streams
+        count, streams = len(self.units), plant.case.streams
+        self.duty_scale = max(sum(map(self.operation.duty, streams)) / max(2 * count, 1), 1e-9)
+        self.scale = np.array([self.duty_scale] * count + [1.0] * (len(self.variables) - count))
+        in_branches = np.argwhere(balances.scopes).tolist()
         self._latent_branches = [
-            (unit, 2 * side + 1, self.operation.profiles[stream].duty or 1.0)
-            for unit, side in np.argwhere(self._scope).tolist()
-            if plant.case.streams[stream := self.streams[unit][side]].isothermal
+            (unit, side) for unit, side in in_branches if streams[self.streams[unit][side]].isothermal
         ]
-        self._last = np.empty(0), np.empty(0)
+        self._last: Balanced | None = None
         self._set_approaches()
         self._set_bounds()
+
+    @property
+    def flowsheet(self) -> Flowsheet:
+        return self._balances.flowsheet
 
     def changed(self, structure: Structure) -> "DutyModel":
         return DutyModel(self.plant, structure, self.period, self._present or self)
@@ -101,32 +90,33 @@ class DutyModel:
     def point(self, values: Mapping[str, float]) -> Floats:
         return np.array([values.get(name, 0.0) for name in self.variables])
 
-    def shares(self, x: Floats) -> Floats:
-        """The share of its stream's flow in each scope."""
-        shares = np.ones((len(x), len(self._parents) + 1))
-        for scope, parent in enumerate(self._parents):
-            shares[:, scope + 1] = shares[:, parent] * np.maximum(x[:, len(self.units) + scope], _TRICKLE)
-        return shares
-
-    def side_shares(self, x: Floats) -> Floats:
-        return self.shares(x)[:, self._scope]
-
-    def heats(self, x: Floats) -> Floats:
-        """At each unit's four ports, how far the stream has come along its profile, in kW of the whole stream."""
-        if x is not self._last[0]:  # temperatures, rates and margins all ask for the same points in turn
-            duties, shares = x[:, : len(self.units)], self.shares(x)
-            heat = sum(duties @ upstream / shares[:, scope, None] for scope, upstream in enumerate(self._by_scope))
-            self._last = x, np.reshape(heat, (len(x), -1, 4))
-        return self._last[1]
+    def balanced(self, x: Floats) -> Balanced:
+        if (
+            self._last is None or x is not self._last.x
+        ):  # temperatures, rates and margins ask for the same points in turn
+            self._last = Balanced(self._balances, x)
+        return self._last
 
     def temperatures(self, x: Floats) -> Floats:
-        heats = self.heats(x)
-        temperatures = self._start + self._slope * heats
-        for stream, sides in self._curved.items():
-            unit, inlet = sides[:, :1], sides[:, 1:]
-            ports = inlet + np.arange(2)
-            temperatures[:, unit, ports] = self.operation.profiles[stream].at(heats[:, unit, ports])
-        return temperatures
+        return self.balanced(x).temperatures + self._outside
+
+    def misses(self, x: Floats) -> Floats:
+        """[point, stream]: how much more heat each stream leaves with than now, kW."""
+        return self.balanced(x).heat_leaving - (self._present or self)._heat_leaving_now
+
+    def savings(self, x: Floats) -> Floats:
+        """For a year of this period."""
+        cost = x @ self.prices if self._has_fixed_prices else self.balanced(x).solution["cost"]
+        return self.operation.values["cost"] - cost
+
+    def around(self, x: Floats, count: int) -> Floats:
+        """A point, followed by those with a small step in each of the first `count` variables."""
+        return x + _STEP * self.scale * np.eye(count + 1, len(x), -1)
+
+    @staticmethod
+    def slopes(values: Floats) -> Floats:
+        """[value, variable] from the values at the points `around` one, for each variable over its scale."""
+        return (values[1:] - values[0]).T / _STEP
 
     def end_differences(self, temperatures: Floats) -> Floats:
         """Each unit's temperature differences at its hot end and its cold end."""
@@ -136,36 +126,36 @@ class DutyModel:
     def margins(self, x: Floats, temperatures: Floats) -> Floats:
         """How far each constraint is from being broken, in K or % of a latent duty. `constraints` names them."""
         ends = (self.end_differences(temperatures) - self.floors)[:, self.limited].reshape(len(x), -1)
-        if not (self._bent or self._port_limits or self._latent_branches):
+        if not (self._bent or self._limits or self._latent_branches):
             return ends
-        limits = [sign * (temperatures[:, unit, port] - bound) for unit, port, sign, bound in self._port_limits]
+        balanced = self.balanced(x)
+        limits = []
+        for name, sign, bound in self._limits:
+            port = self._port_of(name)
+            limits.append(sign * ((temperatures[:, port[0], port[1]] if port else balanced.solution[name]) - bound))
         inside = self._closest_inside(x) - self._inside_floors
-        latent = [100 * (1 - self.heats(x)[:, unit, port] / duty) for unit, port, duty in self._latent_branches]
+        # A latent enthalpy is the share that is vapour.
+        latent = [
+            100 * (1 - 2 * side) * (balanced.enthalpies[:, unit, 2 * side + 1] - side)
+            for unit, side in self._latent_branches
+        ]
         return np.column_stack([ends, inside, *limits, *latent])
 
     @cached_property
     def constraints(self) -> list[tuple[int, str]]:
         """The unit and the place of each margin."""
         ends = [(unit, end) for unit in np.flatnonzero(self.limited).tolist() for end in ENDS]
-        limits = [(unit, f"limit on {PORTS[port]}") for unit, port, _, _ in self._port_limits]
-        latent = [(unit, "latent heat of its branch") for unit, _, _ in self._latent_branches]
+        limits = [self._place_of_limit(name) for name, _, _ in self._limits]
+        latent = [(unit, "latent heat of its branch") for unit, _ in self._latent_branches]
         return [*ends, *((unit, "inside") for unit in self._bent), *limits, *latent]
 
     def rates(self, x: Floats) -> Floats:
         """Each unit's mean capacity rates, hot and cold."""
-        rates = np.tile(1 / np.maximum(np.abs(self._slope[:, ::2]), 1 / _LATENT_RATE), (len(x), 1, 1))
-        heats = self.heats(x) if self._curved else np.empty(0)
-        for stream, sides in self._curved.items():
-            profile, (unit, inlet) = self.operation.profiles[stream], sides.T
-            start = heats[:, unit, inlet]
-            heat = np.maximum(heats[:, unit, inlet + 1] - start, 1e-6 * profile.duty)
-            change = np.abs(profile.at(start + heat) - profile.at(start))
-            rates[:, unit, inlet // 2] = heat / np.maximum(change, heat / _LATENT_RATE)
-        return rates * self.side_shares(x)
+        return self.balanced(x).rates
 
     def capacities(self, x: Floats, temperatures: Floats, areas: Floats) -> Floats:
         """The duty that each exchanger would transfer with these areas and no bypass."""
-        rates, ua = self.rates(x), areas * self.coefficients
+        rates, ua = self.rates(x), areas * self.coefficients * self.balanced(x).film_factors
         result = np.empty((len(x), len(self.exchangers)))
         for (flow, shells), group in self._arrangements.items():
             result[:, group] = conductance(ua[:, group], rates[:, group, 0], rates[:, group, 1], flow, shells)
@@ -179,7 +169,7 @@ class DutyModel:
             least[:, group] *= effect[:, group].any() and transfer_units(
                 effect[:, group], ratio[:, group], flow, shells
             )
-        return least / self.coefficients
+        return least / (self.coefficients * self.balanced(x).film_factors)
 
     def added_areas(self, x: Floats) -> Floats:
         """The area that each exchanger lacks for its duty."""
@@ -203,10 +193,6 @@ class DutyModel:
         """Whether any exchanger can reach its limit before its ends meet."""
         return any(flow in ("shell", "cross") for flow, _ in self._arrangements)
 
-    @property
-    def is_curved(self) -> bool:
-        return bool(self._curved)
-
     @cached_property
     def coefficients(self) -> Floats:
         sides = zip(self.exchangers, self.streams, strict=False)
@@ -219,48 +205,40 @@ class DutyModel:
 
     @cached_property
     def prices(self) -> Floats:
-        case = self.plant.case
-        return self.point({f"{name}.duty": case.price_of(unit) for name, unit in case.utility_units.items()})
+        """The slope of the cost. With flue gas it is that at the present duties, since the stack follows them."""
+        case, now = self.plant.case, self.point(self.operation.values | self._even_fractions)
+        if self._has_fixed_prices:
+            return self.point({f"{name}.duty": case.price_of(unit) for name, unit in case.utility_units.items()})
+        slopes = self.slopes(self.balanced(self.around(now, len(self.units))).solution["cost"]) / self.duty_scale
+        return np.append(slopes, np.zeros(len(self.variables) - len(slopes)))
+
+    @property
+    def _even_fractions(self) -> dict[str, float]:
+        new = (fork for fork in self.forks if fork.name not in self.plant.case.splits)
+        return {f"{fork.name}.{branch}": 1 / len(fork.branches) for fork in new for branch in fork.branches}
+
+    @cached_property
+    def _has_fixed_prices(self) -> bool:
+        utilities = map(self.plant.case.utility_of, self.plant.case.utility_units)
+        return all(utility is None or utility.ambient is None for utility in utilities)
+
+    @cached_property
+    def _heat_leaving_now(self) -> Floats:
+        return Balanced(self._balances, self.point(self.operation.values)[None]).heat_leaving
 
     @cached_property
     def heating(self) -> Floats:
         """1 for each heater's duty."""
         return self.point({f"{name}.duty": 1.0 for name in self.plant.case.heaters})
 
-    def balances(self) -> tuple[Floats, Floats]:
-        """Rows and values of equations: each stream's duties add up to its load, and each split's fractions to 1."""
-        row = {name: index for index, name in enumerate(self.operation.profiles)}
-        rows = np.zeros((len(row) + len(self.forks), len(self.variables)))
-        totals, values = np.zeros(len(rows)), self.operation.values
-        for unit, sides in enumerate(self.streams):
-            for stream in filter(None, sides):
-                rows[row[stream], unit] = 1.0
-            for stream in self.plant.sides.get(self.units[unit], sides):
-                if stream:
-                    totals[row[stream]] += values.get(self.variables[unit], 0.0)
-        column = len(self.units)
-        for index, fork in enumerate(self.forks, len(row)):
-            rows[index, column : column + len(fork.branches)], totals[index] = 1.0, 1.0
-            column += len(fork.branches)
-        return rows, totals
-
-    def _walk(self, profile: Profile, path: Path, upstream: Indices, scope: int) -> Indices:
-        inlet = HOT_IN if profile.hot else COLD_IN
-        for item in path:
-            if isinstance(item, Fork):
-                self.forks.append(item)
-                first = len(self._parents) + 1
-                self._parents += [scope] * len(item.paths)
-                ends = [self._walk(profile, inner, upstream.copy(), first + n) for n, inner in enumerate(item.paths)]
-                upstream[(np.max(ends, axis=0) >= 0) & (upstream < 0)] = scope
-                continue
-            unit = self._index[item]
-            self._upstream[unit, inlet] = upstream
-            upstream[unit] = scope
-            self._upstream[unit, inlet + 1] = upstream
-            self._scope[unit, inlet // 2], self.streams[unit][inlet // 2] = scope, profile.name
-            self._start[unit, inlet : inlet + 2], self._slope[unit, inlet : inlet + 2] = profile.line
-        return upstream
+    def balance_rows(self, x: Floats) -> Floats:
+        """The slopes of what must not change: each stream's outlet, and the sum of each split's fractions."""
+        rows = np.zeros((len(self.structure.layout) + len(self.forks), len(self.variables)))
+        misses = self.misses(self.around(x, len(self.units)))
+        rows[: misses.shape[1], : len(self.units)] = self.slopes(misses) / self.duty_scale
+        for row, fork in zip(rows[misses.shape[1] :], self.forks, strict=True):
+            row[[self.variables.index(f"{fork.name}.{branch}") for branch in fork.branches]] = 1.0
+        return rows
 
     def _set_approaches(self) -> None:
         """No end may come closer than its least approach, or than it is now if that is closer."""
@@ -268,7 +246,7 @@ class DutyModel:
         moved = {change.unit for change in self.structure.changes}
         self._arrangements: dict[tuple[Flow, int], list[int]] = defaultdict(list)
         self._cocurrent, self.limited = np.zeros(len(self.units), bool), np.ones(len(self.units), bool)
-        present, approaches = [], []
+        self._outside, present, approaches = np.zeros((len(self.units), 4)), [], []
         for unit, (name, sides) in enumerate(zip(self.units, self.streams, strict=True)):
             stated = [case.streams[stream].dt_contribution for stream in sides if stream]
             ports = [np.inf, np.inf, 0.0, 0.0]
@@ -279,8 +257,7 @@ class DutyModel:
                 if name not in moved:
                     ports = [values[f"{name}.{port}"] for port in PORTS]
             else:
-                served = case.heaters.get(name) or case.coolers[name]
-                utility = case.utilities.get(served.utility or "")
+                utility = case.utility_of(name)
                 self.limited[unit] = utility is not None
                 stated.append(utility.dt_contribution if utility else None)
                 if utility:
@@ -288,13 +265,13 @@ class DutyModel:
                     inside = [values[f"{name}.inlet"], values[f"{name}.outlet"]]
                     ports = outside + inside if utility.kind == "hot" else inside + outside
                     first = HOT_IN if utility.kind == "hot" else COLD_IN
-                    self._start[unit, first : first + 2] = outside
+                    self._outside[unit, first : first + 2] = outside
             present.append(ports)
             approaches.append(plant.approach(*stated))
         self.approaches = np.array(approaches)
         self.floors = np.minimum(self.end_differences(np.array(present)), self.approaches[:, None])
-        curved = {unit for sides in self._curved.values() for unit in sides[:, 0].tolist()}
-        self._bent = sorted(unit for unit in curved if unit < len(self.exchangers))
+        media, exchanging = self.plant.flowsheet.media, self.streams[: len(self.exchangers)]
+        self._bent = [unit for unit, sides in enumerate(exchanging) if not all(media[x].constant for x in sides)]
         self._inside_floors = self.approaches[self._bent]
         if self._bent:
             now = self._present or self
@@ -314,33 +291,55 @@ class DutyModel:
         for index, name in enumerate(self.variables[len(self.units) :], len(self.units)):
             now = values.get(name, 1.0)
             self.lower[index], self.upper[index] = (now, now) if name in fixed else (min(_LEAST_FRACTION, now), 1.0)
-        self._port_limits: list[tuple[int, int, float, float]] = []
-        for variable, limit in case.limits.items():
-            low = -np.inf if limit.min is None else min(limit.min, values[variable])
-            high = np.inf if limit.max is None else max(limit.max, values[variable])
-            owner, _, quantity = variable.rpartition(".")
-            if variable in self.variables:
-                index = self.variables.index(variable)
+        self._limits: list[tuple[str, float, float]] = []
+        ranged = any(x.min_temperature is not None or x.max_temperature is not None for x in case.streams.values())
+        for name, limit in (self.flowsheet if ranged else self.plant.flowsheet).limits.items():
+            low = -np.inf if limit.min is None else min(limit.min, values.get(name, np.inf))
+            high = np.inf if limit.max is None else max(limit.max, values.get(name, -np.inf))
+            if name in self.variables:
+                index = self.variables.index(name)
                 self.lower[index], self.upper[index] = max(self.lower[index], low), min(self.upper[index], high)
-            elif owner in self._index and quantity in (*PORTS, "inlet", "outlet"):
-                unit = self._index[owner]
-                beside_utility = (HOT_IN if self.streams[unit][0] else COLD_IN) + (quantity == "outlet")
-                port = PORTS.index(quantity) if quantity in PORTS else beside_utility
-                bounds = (1.0, low), (-1.0, high)
-                self._port_limits += [(unit, port, sign, bound) for sign, bound in bounds if np.isfinite(bound)]
+            elif self._follows_duties(name):
+                self._limits += [
+                    (name, sign, bound) for sign, bound in ((1.0, low), (-1.0, high)) if np.isfinite(bound)
+                ]
+
+    def _port_of(self, name: str) -> tuple[int, int] | None:
+        owner, _, quantity = name.rpartition(".")
+        if (unit := self._balances.index.get(owner)) is None or quantity not in (*PORTS, "inlet", "outlet"):
+            return None
+        beside_utility = (HOT_IN if self.streams[unit][0] else COLD_IN) + (quantity == "outlet")
+        return unit, PORTS.index(quantity) if quantity in PORTS else beside_utility
+
+    def _follows_duties(self, name: str) -> bool:
+        if self._port_of(name):
+            return True
+        quantity = self.flowsheet.quantities.get(name)
+        return bool(quantity and quantity.variable.role == "output" and not name.endswith(_LEFT_TO_THE_SIMULATION))
+
+    def _place_of_limit(self, name: str) -> tuple[int, str]:
+        """A limit on anything but a unit is put down to the last unit before it."""
+        owner, _, quantity = name.rpartition(".")
+        if owner in self.units:
+            return self.units.index(owner), f"limit on {quantity}"
+        topology = self.flowsheet.topology
+        port = self.flowsheet.ports.get(name, topology.streams[owner].outlet if owner in topology.streams else 0)
+        ways = ((way.outlet, unit) for unit, x in enumerate(self.units) for way in topology.passages[x].values())
+        return max((way for way in ways if way[0] <= port), default=(0, 0))[1], f"limit on {name}"
 
     def _closest_inside(self, x: Floats) -> Floats:
-        """The least temperature difference in each exchanger with a curved side, which lies at one of the corners."""
-        heats, closest = self.heats(x), np.empty((len(x), len(self._bent)))
+        """The least temperature difference in each exchanger with a curved side."""
+        balanced, media = self.balanced(x), self.plant.flowsheet.media
+        if not self._bent:
+            return np.empty((len(x), 0))
+        hot, cold = np.moveaxis(balanced.temperatures_inside(_ALONG)[:, self._bent], 2, 0)
+        closest = (hot - np.where(self._cocurrent[self._bent, None], cold, cold[..., ::-1])).min(axis=2)
         for column, unit in enumerate(self._bent):
-            hot, cold = (self.operation.profiles[stream] for stream in self.streams[unit])
-            hot_in, hot_out, cold_in, cold_out = heats[:, unit].T[..., None]
-            first, last = (cold_in, cold_out) if self._cocurrent[unit] else (cold_out, cold_in)
-            spans = (hot, hot_in, hot_out), (cold, first, last)
-            along = np.concatenate([(side.curve.heat - a) / (b - a + 1e-30) for side, a, b in spans], axis=1)
-            along = np.minimum(np.maximum(along, 0.0), 1.0)
-            warm, cool = (side.at(a + along * (b - a)) for side, a, b in spans)
-            closest[:, column] = (warm - cool).min(axis=1)
+            if any(len(media[stream].bends) for stream in self.streams[unit]):
+                table = self.plant.case.exchangers.get(self.units[unit]) or Exchanger()
+                closest[:, column] = least_difference(
+                    table, balanced.inlet(unit, 0), balanced.inlet(unit, 1), x[:, unit]
+                )
         return closest
 
     def _thermal(self, x: Floats) -> tuple[Floats, Floats, Floats]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice, product
+from itertools import islice, pairwise, product
 
 import numpy as np
 
@@ -87,11 +87,17 @@ def direct_matches(model: DutyModel) -> list[DirectMatch]:
     return sorted(matches, key=lambda match: _merit(match.path))
 
 
-def shift_of(model: DutyModel, route: Route) -> Floats:
-    """The change of every variable for each kW that is moved along the route."""
+def shift_of(model: DutyModel, route: Route, rows: Floats) -> Floats:
+    """The change of every variable for each kW less of heating. `rows` are the model's balances."""
     cooler, exchangers, heater = route
-    changes = {f"{name}.duty": (-1.0) ** turn for turn, name in enumerate(exchangers)}
-    return model.point(changes | {f"{cooler}.duty": -1.0, f"{heater}.duty": -1.0})
+    units = [model.units.index(name) for name in (heater, *reversed(exchangers), cooler)]
+    shift, change, side, streams = np.zeros(len(model.variables)), -1.0, 1, list(model.structure.layout)
+    shift[units[0]] = change
+    for unit, following_unit in pairwise(units):
+        row = rows[streams.index(model.streams[unit][side])]
+        change, side = -change * round(row[unit] / row[following_unit], 9), 1 - side
+        shift[following_unit] += change
+    return shift
 
 
 def _merit(path: HeatPath) -> tuple[bool, float, float, int]:
@@ -139,7 +145,9 @@ def _routes(model: DutyModel) -> tuple[list[Route], bool]:
 
 def _evaluate(model: DutyModel, routes: list[Route]) -> Iterator[HeatPath]:
     plant, count = model.plant, len(model.exchangers)
-    start, shifts = model.point(model.operation.values), np.array([shift_of(model, route) for route in routes])
+    start = model.point(model.operation.values)
+    rows = model.balance_rows(start)
+    shifts = np.array([shift_of(model, route, rows) for route in routes])
     most_strain = np.maximum(model.strains(start[None]), _MOST_STRAIN)
     owners = np.array([unit for unit, _ in model.constraints], dtype=int)
 
@@ -165,7 +173,8 @@ def _evaluate(model: DutyModel, routes: list[Route]) -> Iterator[HeatPath]:
         return np.where(endless, np.inf, np.where(low > 1e-7 * model.duty_scale, low, 0.0)), names
 
     (max_shifts, limits), (heats, stoppers) = reach(count), reach(len(model.units))
-    added = model.added_areas(start + heats[:, None] * shifts)
+    moved = start + heats[:, None] * shifts
+    added, savings = model.added_areas(moved), model.savings(moved) - model.savings(start[None])
     for index, (cooler, exchangers, heater) in enumerate(routes):
         heat = float(f"{heats[index]:.9g}")
         areas = {
@@ -181,5 +190,5 @@ def _evaluate(model: DutyModel, routes: list[Route]) -> Iterator[HeatPath]:
             stoppers[index] or cooler,
             areas,
             float(plant.capital(np.array([*areas.values()]))) if plant.case.costs else None,
-            float(-heat * model.prices @ shifts[index]) + 0.0,
+            float(f"{savings[index]:.9g}") + 0.0,
         )

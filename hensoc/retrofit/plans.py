@@ -120,11 +120,13 @@ def _simulated_plan(design: RetrofitDesign, weight: float) -> Plan | None:
 def _keeps_targets_and_limits(plant: Plant, before: dict[str, float], after: dict[str, float]) -> bool:
     """What is missed now may be missed by as much."""
     for name, stream in plant.case.streams.items():
-        outlet = f"{name}.remaining" if stream.isothermal else f"{name}.outlet"
-        goal = 0.0 if stream.isothermal else before.get(f"{name}.target", before[outlet])
+        outlet = f"{name}.remaining" if stream.ends_latent else f"{name}.outlet"
+        goal = before[outlet] if not stream.has_target else 0.0 if stream.ends_latent else before[f"{name}.target"]
         if abs(after[outlet] - goal) > abs(before[outlet] - goal) + FEASIBLE_WITHIN:
             return False
-    for name, limit in plant.case.limits.items():
+    for name, limit in plant.flowsheet.limits.items():
+        if name not in after:
+            continue
         slack = 1e-4 * abs(before[name]) + 1e-6
         if limit.min is not None and after[name] < min(limit.min, before[name]) - slack:
             return False

@@ -1,7 +1,9 @@
 """The existing network: its layout, its installed areas, and how it runs in each period."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -9,16 +11,16 @@ from hensoc.case.loading import case_data, case_from_data
 from hensoc.case.quantities import Kind
 from hensoc.case.schema import Case
 from hensoc.errors import InputError, listing, suggest
-from hensoc.flowsheet.features import refuse_features
-from hensoc.flowsheet.periods import simulated_periods
+from hensoc.flowsheet.periods import simulated_periods, solution_at
 from hensoc.flowsheet.physics import transfer_units
 from hensoc.flowsheet.solver import Flowsheet
-from hensoc.flowsheet.topology import build_topology
+from hensoc.flowsheet.state import State
 from hensoc.numerics.arrays import Floats
 from hensoc.retrofit.layout import Fork, Layout, Path
 from hensoc.targeting import assumptions
+from hensoc.targeting.case_streams import legs_of, refuse_drums_in_branches
 from hensoc.targeting.problem import checked_dtmin
-from hensoc.targeting.profiles import Profile, stream_profile
+from hensoc.targeting.profiles import Profile
 from hensoc.tolerances import DATA_SHEET_MISS
 
 PORTS = ("hot_in", "hot_out", "cold_in", "cold_out")
@@ -30,15 +32,37 @@ _HUGE_AREA = 1e9
 
 @dataclass(frozen=True)
 class Operation:
-    """One period. Each profile ends where the network leaves that stream now.
+    """One period. A desalter or flash divides its stream into legs, and the last ends where the network leaves it now.
 
     Where a real fluid boils or condenses, mean capacity rates give the present duty only with U times a correction.
     """
 
     weight: float
     values: dict[str, float]
-    profiles: dict[str, Profile]
+    legs: dict[str, list[Profile]]
     corrections: dict[str, float]
+    given: dict[str, float]
+    """Its inputs. A stream that is shut has a flow among them, and no duty."""
+    rows: dict[tuple[str, Path], Any] = field(default_factory=dict)
+    """The balances of each stream on each path that has been tried."""
+    _batches: dict[int, State] = field(default_factory=dict)
+
+    def duty(self, stream: str) -> float:
+        return sum(leg.duty for leg in self.legs[stream])
+
+    def slope(self, stream: str) -> float:
+        """K/kW, from its supply to its outlet."""
+        duty = self.duty(stream)
+        return abs(self.values[f"{stream}.outlet"] - self.values[f"{stream}.supply"]) / duty if duty else 0.0
+
+    def film_resistance(self, stream: str) -> float:
+        return 1 / (self.values.get(f"{stream}.h") or assumptions.STREAM_H)
+
+    def inputs(self, size: int) -> State:
+        """`given`, for a batch."""
+        if size not in self._batches:
+            self._batches[size] = {name: np.broadcast_to(value, size) for name, value in self.given.items()}
+        return self._batches[size]
 
 
 @dataclass(frozen=True)
@@ -46,6 +70,7 @@ class Plant:
     """`period` is the one that is analysed; plans serve them all. `sides` holds each exchanger's two streams."""
 
     case: Case
+    flowsheet: Flowsheet
     dtmin: float
     period: str
     periods: dict[str, Operation]
@@ -69,10 +94,7 @@ class Plant:
     def coefficient(self, name: str, sides: tuple[str, str], period: str) -> float:
         """U of an exchanger between these streams. A repiped one keeps its wall, its fouling and its other film."""
         operation = self.periods[period]
-
-        def resistance(stream: str) -> float:
-            return 1 / (operation.profiles[stream].h or assumptions.STREAM_H)
-
+        resistance = operation.film_resistance
         if not self.areas.get(name):
             return 1 / sum(map(resistance, sides))
         total = self.areas[name] / max(operation.values[f"{name}.ua"], 1e-12)
@@ -84,7 +106,7 @@ class Plant:
     def capital(self, added: Floats) -> Floats:
         """What these areas cost together, each as a new exchanger or shell. Without cost data the area stands in."""
         costs, added = self.case.costs, np.minimum(added, _HUGE_AREA)
-        return np.sum((added > 0) * costs.fixed + costs.area * added**costs.exponent if costs else added, axis=-1)
+        return np.sum((added > 0) * costs.capital(added) if costs else added, axis=-1)
 
 
 def existing_plant(
@@ -105,12 +127,16 @@ def existing_plant(
         raise case.error(("periods",), f"there are {len(case.periods):,}, and retrofit's limit is {MAX_PERIODS}.")
     case = _served_by_utilities(case, dtmin, notes)
     total = math.fsum(table.duration for table in case.all_periods.values())
-    sides = {name: (way["hot"].stream, way["cold"].stream) for name, way in build_topology(case).exchangers.items()}
+    sheet = Flowsheet(case)
+    sides = {name: (way["hot"].stream, way["cold"].stream) for name, way in sheet.topology.exchangers.items()}
     periods = {}
-    for name, values in simulated_periods(case).items():
-        weight, profiles = case.all_periods[name].duration / total, _present_profiles(case, name, values)
-        periods[name] = Operation(weight, values, profiles, _corrections(case, sides, values))
-    if free := [name for name, stream in case.streams.items() if stream.target is None]:
+    for name, values in simulated_periods(case, sheet).items():
+        weight, legs = case.all_periods[name].duration / total, _present_legs(sheet, name, values)
+        given = {key: values[key] for key, variable in sheet.variables.items() if variable.role != "output"}
+        given |= {feed.size.name: 1.0 for feed in sheet.feeds.values() if given.get(feed.size.name) == 0}
+        periods[name] = Operation(weight, values, legs, _corrections(sheet, sides, values), given)
+    notes += _what_is_left_out(case)
+    if free := [name for name, stream in case.streams.items() if not stream.has_target]:
         notes.append(f"Without a target, {listing(free)} keep their present outlet temperatures.")
     if without_h := [name for name, stream in case.streams.items() if stream.h is None]:
         who = "every stream" if len(without_h) == len(case.streams) else listing(without_h)
@@ -126,7 +152,7 @@ def existing_plant(
         )
     layout = {name: _path(case, stream.path) for name, stream in case.streams.items()}
     period = period or next(iter(periods))
-    return Plant(case, dtmin, period, periods, layout, sides, _installed_areas(case, sides), piping_cost, notes)
+    return Plant(case, sheet, dtmin, period, periods, layout, sides, _installed_areas(sheet, sides), piping_cost, notes)
 
 
 def _path(case: Case, names: list[str]) -> Path:
@@ -138,19 +164,29 @@ def _path(case: Case, names: list[str]) -> Path:
     return tuple(fork(name) if name in case.splits else name for name in names)
 
 
-def _installed_areas(case: Case, sides: dict[str, tuple[str, str]]) -> dict[str, float]:
-    variables, areas = Flowsheet(case).variables, {}
+def _what_is_left_out(case: Case) -> Iterator[str]:
+    if any(unit.pressure_drop.hot or unit.pressure_drop.cold for unit in case.exchangers.values()):
+        yield "Pressure drops follow the flows, but new area is taken to add none. Check the pumps."
+    if case.synthesis is not None:
+        yield "The rules under [synthesis] are not applied to a retrofit."
+    if own := [key for key in ("heaters", "coolers", "furnaces", "shells") if getattr(case.costs, key, None)]:
+        yield f"Retrofit costs all area by the main law of [costs], without {listing(own)}."
+
+
+def _installed_areas(sheet: Flowsheet, sides: dict[str, tuple[str, str]]) -> dict[str, float]:
+    case, areas = sheet.case, {}
     for name, table in case.exchangers.items():
         films = (case.streams[stream].h or assumptions.STREAM_H for stream in sides[name])
-        areas[name] = (variables[f"{name}.ua"].value or 0.0) * (1 / table.u if table.u else sum(1 / h for h in films))
+        resistance = 1 / table.u if table.u else sum(1 / h for h in films)
+        areas[name] = table.surface or (sheet.variables[f"{name}.ua"].value or 0.0) * resistance
     return areas
 
 
-def _corrections(case: Case, sides: dict[str, tuple[str, str]], values: dict[str, float]) -> dict[str, float]:
+def _corrections(sheet: Flowsheet, sides: dict[str, tuple[str, str]], values: dict[str, float]) -> dict[str, float]:
     corrections = {}
-    for name, table in case.exchangers.items():
-        duty, ua = values[f"{name}.duty"], values[f"{name}.ua"]
-        if duty > 0 and not values.get(f"{name}.bypass") and any(case.streams[s].fluid for s in sides[name]):
+    for name, table in sheet.case.exchangers.items():
+        duty, ua = values[f"{name}.duty"], values[f"{name}.effective_ua"]
+        if duty > 0 and not values.get(f"{name}.bypass") and any(sheet.media[s].zoned for s in sides[name]):
             hot_in, hot_out, cold_in, cold_out = (values[f"{name}.{port}"] for port in PORTS)
             small, large = sorted((max(hot_in - hot_out, 1e-9), max(cold_out - cold_in, 1e-9)))
             units = float(transfer_units(large / (hot_in - cold_in), small / large, table.flow, table.shells))
@@ -158,34 +194,33 @@ def _corrections(case: Case, sides: dict[str, tuple[str, str]], values: dict[str
     return corrections
 
 
-def _present_profiles(case: Case, period: str, values: dict[str, float]) -> dict[str, Profile]:
+def _present_legs(sheet: Flowsheet, period: str, values: dict[str, float]) -> dict[str, list[Profile]]:
+    case = sheet.case
     place = ("periods", period) if case.periods else ()
     for name in case.exchangers:
         if values[f"{name}.duty"] < -1e-6:
             raise case.error(place, f"{name} passes heat from its cold stream to its hot one. Check the case.")
     for name, stream in case.streams.items():
         outlet = values[f"{name}.outlet"]
-        miss = values[f"{name}.remaining"] if stream.isothermal else outlet - values.get(f"{name}.target", outlet)
-        if abs(miss) > DATA_SHEET_MISS:
+        miss = values[f"{name}.remaining"] if stream.ends_latent else outlet - values.get(f"{name}.target", outlet)
+        if stream.has_target and abs(miss) > DATA_SHEET_MISS:
             raise case.error(
                 place,
-                f"{name} misses its target by {abs(miss):.3g} {'%' if stream.isothermal else 'K'} as the network is, "
+                f"{name} misses its target by {abs(miss):.3g} {'%' if stream.ends_latent else 'K'} as the network is, "
                 "so there is no sound state to start from. Correct the target, or give it a heater or cooler.",
             )
-    ends = [values[f"{name}.{end}"] for name in case.streams for end in ("supply", "outlet")]
-    profiles = {}
-    for name, stream in case.streams.items():
-        profiles[name] = stream_profile(case, name, period, {name: values[f"{name}.outlet"]})
-        if stream.fluid or isinstance(stream.specific_heat, list):
-            onward = stream_profile(case, name, period, {name: min(ends) if stream.side == "hot" else max(ends)})
-            profiles[name] = replace(profiles[name], onward=onward)
-    return profiles
+    refuse_drums_in_branches(case, sheet.topology, "retrofit")
+    solution = solution_at(sheet, values)
+    return {name: [*legs_of(solution, name, to_target=False)] for name in case.streams}
 
 
 def _served_by_utilities(case: Case, dtmin: float, notes: list[str]) -> Case:
     """Give each stream that passes no unit a heater or cooler, on the cheapest utility that reaches its target."""
-    refuse_features(case, "retrofit", "inline units", "from", "removes", "films", "heat_loss", "pressure_drop")
-    bare = {name: stream for name, stream in case.streams.items() if not stream.path and stream.target is not None}
+    bare = {
+        name: stream
+        for name, stream in case.streams.items()
+        if not stream.path and stream.target is not None and not stream.soft
+    }
     if not bare:
         return case
     data = case_data(case)

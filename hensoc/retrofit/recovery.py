@@ -8,7 +8,6 @@ from hensoc.numerics.arrays import Flags, Floats
 from hensoc.numerics.linear_programme import solve_linear
 from hensoc.retrofit.model import COLD_IN, HOT_IN, DutyModel
 
-_STEP = 1e-3
 # Moving a duty costs this share of the dearest cost, so that loops keep their loads unless that helps.
 _RELUCTANCE = 1e-7
 # Each further kW takes more area than the one before, so the slope at the start is too low.
@@ -27,14 +26,12 @@ class _Linearised:
 
     def __init__(self, model: DutyModel, start: Floats) -> None:
         self.model, self.start, self.count = model, start, len(model.units)
-        self.points = start + _STEP * model.duty_scale * np.eye(self.count + 1, len(start), -1)
+        self.points = model.around(start, self.count)
         self.temperatures = model.temperatures(self.points)
-        margins = model.margins(self.points, self.temperatures)
-        equations, totals = (part[: len(model.operation.profiles)] for part in model.balances())
-        misses = (totals - equations @ start) / model.duty_scale
-        self.rows = np.vstack([_slopes(margins), equations[:, : self.count]])
-        self.row_lower = np.concatenate([-margins[0] - 1e-9, misses])
-        self.row_upper = np.concatenate([np.full(margins.shape[1], np.inf), misses])
+        margins, misses = model.margins(self.points, self.temperatures), model.misses(self.points) / model.duty_scale
+        self.rows = np.vstack([model.slopes(margins), model.slopes(misses)])
+        self.row_lower = np.concatenate([-margins[0] - 1e-9, -misses[0]])
+        self.row_upper = np.concatenate([np.full(margins.shape[1], np.inf), -misses[0]])
         self.lower, self.upper = (((end - start) / model.scale)[: self.count] for end in (model.lower, model.upper))
 
     def moved(self, change: Floats) -> Floats:
@@ -74,10 +71,10 @@ def paying_duties(model: DutyModel, start: Floats, weight: float, paid_for: Flag
     inlets = np.maximum(now[0, :count, HOT_IN] - now[0, :count, COLD_IN], ends.max(axis=1))
     charge = _CURVATURE * inlets / (model.coefficients * ends.prod(axis=1))
     if costs:
-        charge *= costs.area * (charge * model.duty_scale) ** (costs.exponent - 1)
+        charge *= costs.marginal(charge * model.duty_scale) / costs.exponent
         charge += ~paid_for * costs.fixed / model.duty_scale
     objective = np.concatenate([model.prices[: linear.count], weight * charge])
-    capacity_rows = np.hstack([_slopes(spare) / model.duty_scale, np.eye(count)])
+    capacity_rows = np.hstack([model.slopes(spare) / model.duty_scale, np.eye(count)])
     solution = solve_linear(
         objective / (np.abs(model.prices).max() or 1.0),
         np.vstack([np.hstack([linear.rows, np.zeros((len(linear.rows), count))]), capacity_rows]),
@@ -87,7 +84,3 @@ def paying_duties(model: DutyModel, start: Floats, weight: float, paid_for: Flag
         np.concatenate([linear.upper, np.full(count, np.inf)]),
     )
     return None if solution is None else linear.moved(solution.x[: linear.count])
-
-
-def _slopes(values: Floats) -> Floats:
-    return (values[1:] - values[0]).T / _STEP

@@ -94,7 +94,7 @@ def _screen(parent: RetrofitDesign, neighbour: Neighbour, weight: float) -> _Gue
         )  # the programme is blind to the rising cost of a close approach
     plant = model.plant
     capital = plant.capital(model.added_areas(points)) + plant.piping_cost * neighbour.structure.piping_changes
-    gains = model.operation.values["cost"] - points @ model.prices - weight * capital
+    gains = model.savings(points) - weight * capital
     return _Guess(float(gains.max()), neighbour.structure, x, parent)
 
 

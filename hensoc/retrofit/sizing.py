@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import minimize
 
+from hensoc.flowsheet.costs import CostLaw
 from hensoc.numerics.arrays import Flags, Floats
 from hensoc.retrofit.model import DutyModel, Structure
 from hensoc.retrofit.recovery import paying_duties
@@ -15,6 +16,7 @@ from hensoc.retrofit.recovery import paying_duties
 _STEP, _VIOLATION, _ITERATIONS = 1e-7, 2e-5, 60
 _KELVIN_SCALE = 20.0
 _MOST_REFUSALS = 3
+_SAME_ROW = 1e-8  # balances that differ by less only repeat each other
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ def design_at(models: Sequence[DutyModel], points: Sequence[Floats]) -> Retrofit
     plant, periods = models[0].plant, list(zip(models, points, strict=True))
     added = np.max([model.added_areas(x[None])[0] for model, x in periods], axis=0)
     weights = np.array([model.operation.weight for model in models])
-    savings = [model.operation.values["cost"] - model.prices @ x for model, x in periods]
+    savings = [model.savings(x[None])[0] for model, x in periods]
     capital = float(plant.capital(added)) + plant.piping_cost * models[0].structure.piping_changes
     return RetrofitDesign(models, points, added, float(weights @ savings / weights.sum()), capital)
 
@@ -89,9 +91,9 @@ class Sizing:
     def __init__(self, models: Sequence[DutyModel], starts: Sequence[Floats]) -> None:
         self.models, self.starts = models, starts
         self.directions = []
-        for model in models:
+        for model, start in zip(models, starts, strict=True):
             held = np.eye(len(model.variables))[model.lower >= model.upper]
-            self.directions.append(null_space(np.vstack([model.balances()[0], held])).T * model.scale)
+            self.directions.append(null_space(np.vstack([model.balance_rows(start), held]), _SAME_ROW).T * model.scale)
         self.slices = [
             slice(end - len(directions), end)
             for end, directions in zip(np.cumsum([len(d) for d in self.directions]), self.directions, strict=True)
@@ -128,14 +130,13 @@ class Sizing:
         variables = np.concatenate([*moves, extra])
         slopes = np.concatenate([directions @ cost for directions, cost in zip(self.directions, costs, strict=True)])
         norm = np.linalg.norm(slopes) or 1.0
-        law = self.models[0].plant.case.costs
-        price, exponent = (weight * law.area, law.exponent) if law else (weight, 1.0)
+        law = self.models[0].plant.case.costs or CostLaw(area=1.0)
 
         def objective(v: Floats) -> tuple[float, Floats]:
             # The offset keeps the slope of a cost exponent below 1 finite at no added area.
             areas = (np.maximum(v[self.size :], 0.0) + 0.01) * scales
-            gradient = np.concatenate([slopes, price * exponent * areas ** (exponent - 1) * scales])
-            return (slopes @ v[: self.size] + price * np.sum(areas**exponent)) / norm, gradient / norm
+            gradient = np.concatenate([slopes, weight * law.marginal(areas) * scales])
+            return (slopes @ v[: self.size] + weight * np.sum(law.capital(areas) - law.fixed)) / norm, gradient / norm
 
         if len(variables):
             constraints = {

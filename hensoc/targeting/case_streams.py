@@ -1,6 +1,6 @@
 """A case's streams as segments. Its network counts only where it decides how a stream starts, ends or changes."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from hensoc.case.schema import Case
@@ -30,7 +30,7 @@ def case_segments(case: Case) -> CaseSegments:
     inline = [unit for units in topology.inline_on.values() for unit in units]
     _check(case, topology, free)
     for name, stream in case.streams.items():
-        found.legs[name] = [name, *(f"{name} after {unit}" for unit in topology.inline_on[name])]
+        found.legs[name] = _leg_names(topology, name)
         found.zones.update(dict.fromkeys(found.legs[name], stream.zone) if stream.zone else {})
     flowsheet = Flowsheet(case) if free or mixed or inline else None
     simulated = simulated_periods(case, flowsheet) if flowsheet else {}
@@ -40,7 +40,7 @@ def case_segments(case: Case) -> CaseSegments:
         outlets, profiles = {name: values[f"{name}.outlet"] for name in free}, list[Profile]()
         for name in case.streams:
             if solution and (name in mixed or topology.inline_on[name]):
-                profiles += _legs(solution, name, found.legs[name], values)
+                profiles += legs_of(solution, name, to_target=True)
             else:
                 profiles.append(stream_profile(case, name, period, outlets))
         found.periods[period] = Segments.of(segment for profile in profiles for segment in profile.segments())
@@ -59,21 +59,30 @@ def _check(case: Case, topology: Topology, free: list[str]) -> None:
     for name in free:
         if not case.streams[name].path:
             raise case.error(("streams", name), "give it a target, since it passes no unit that would tell its outlet.")
+    refuse_drums_in_branches(case, topology, "targeting")
+
+
+def refuse_drums_in_branches(case: Case, topology: Topology, analysis: str) -> None:
     for name, stream in case.streams.items():
         for unit in topology.inline_on[name]:
             if unit not in stream.path:
-                message = f"targeting cannot represent {unit} in a branch. Write that branch as a stream of its own."
+                message = f"{analysis} cannot represent {unit} in a branch. Write that branch as a stream of its own."
                 raise case.error(("streams", name, "path"), message)
 
 
-def _legs(solution: Solution, name: str, legs: list[str], values: Mapping[str, float]) -> Iterator[Profile]:
-    """Each leg is hot or cold as it runs, and only the last goes to the stream's target."""
+def _leg_names(topology: Topology, stream: str) -> list[str]:
+    return [stream, *(f"{stream} after {unit}" for unit in topology.inline_on[stream])]
+
+
+def legs_of(solution: Solution, name: str, *, to_target: bool) -> Iterator[Profile]:
+    """Each leg is hot or cold as it runs. With `to_target` the last goes to the stream's target, if it has one."""
     network = solution.network
     whole, stream = network.topology.streams[name], network.case.streams[name]
     stops = [network.places[unit].passage for unit in network.topology.inline_on[name]]
     starts, ends = [whole.inlet, *(stop.outlet for stop in stops)], [*(stop.inlet for stop in stops), whole.outlet]
-    for leg, start, end in zip(legs, starts, ends, strict=True):
+    h = None if stream.h is None else float(solution[f"{name}.h"][0])
+    for leg, start, end in zip(_leg_names(network.topology, name), starts, ends, strict=True):
         inlet, outlet = (solution.inlet(Passage(name, port, port)) for port in (start, end))
-        last = end == whole.outlet
-        goal = network.feeds[name].goal(solution.state) if last and f"{name}.target" in values else outlet.enthalpy
-        yield leg_profile(leg, inlet, goal, values.get(f"{name}.h"), stream.dt_contribution, stream.soft and last)
+        last = to_target and end == whole.outlet
+        goal = network.feeds[name].goal(solution.state) if last and f"{name}.target" in solution else outlet.enthalpy
+        yield leg_profile(leg, inlet, goal, h, stream.dt_contribution, stream.soft and last)

@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
 from hensoc.case.schema import Case
 from hensoc.flowsheet.inlet import Inlet
-from hensoc.flowsheet.media import Medium, Segmented
+from hensoc.flowsheet.media import Isothermal, Medium, Segmented
+from hensoc.flowsheet.state import without_trickle
 from hensoc.flowsheet.substances import first_supply, flow_of, medium_of
 from hensoc.numerics.arrays import Floats
 from hensoc.targeting.segments import Curve, Segment
@@ -17,7 +17,6 @@ from hensoc.units import ABSOLUTE_ZERO
 
 # A curved stream is cut into straight pieces that stay this close to it, in K.
 _CHORD_ERROR = 0.002
-_FAR = 1000  # times its duty
 _WITHOUT_GLIDE = 5  # decimals; a segment that boils is then at one temperature again
 
 
@@ -31,38 +30,11 @@ class Profile:
     temperature: Floats
     h: float | None
     contribution: float | None
-    onward: "Profile | None" = None
-    """The same stream taken past its end, where one of its branches may go."""
     soft: bool = False
 
     @property
     def duty(self) -> float:
         return float(self.heat[-1])
-
-    @cached_property
-    def line(self) -> tuple[float, float]:
-        """The supply temperature, and the mean slope in K/kW."""
-        supply, end = self.temperature[[0, -1]].tolist()
-        return supply, (end - supply) / self.duty if self.duty else 0.0
-
-    @cached_property
-    def curve(self) -> Curve:
-        """Its corners and those past its end, with a far point at the mean slope on either side."""
-        heat, temperature = self.heat, self.temperature
-        if self.onward:
-            past = self.onward.heat > self.duty * (1 + 1e-9)
-            heat, temperature = np.r_[heat, self.onward.heat[past]], np.r_[temperature, self.onward.temperature[past]]
-        far = _FAR * self.duty + 1.0
-        ends = temperature[[0, -1]] + np.array([-far, far]) * self.line[1]
-        return Curve(np.r_[-far, heat, heat[-1] + far], np.r_[ends[0], temperature, ends[1]])
-
-    @property
-    def is_curved(self) -> bool:
-        return len(self.curve.heat) > 4
-
-    def at(self, heat: Floats) -> Floats:
-        """The temperature after this much heat."""
-        return np.interp(heat, *self.curve)
 
     def segments(self) -> list[Segment]:
         """Its straight pieces, with NaN for a film coefficient or contribution that is not stated."""
@@ -105,8 +77,13 @@ def leg_profile(
     name: str, inlet: Inlet, end: Floats, h: float | None, contribution: float | None, soft: bool
 ) -> Profile:
     """From one point's inlet to an enthalpy."""
-    curve = _curve(inlet.medium, float(inlet.flow[0]), np.r_[inlet.enthalpy, end])
-    return Profile(name, bool(end[0] < inlet.enthalpy[0]), *curve, h, contribution, soft=soft)
+    return Profile(name, bool(end[0] < inlet.enthalpy[0]), *heat_curve(inlet, end), h, contribution, soft=soft)
+
+
+def heat_curve(inlet: Inlet, end: Floats) -> Curve:
+    """Temperature against heat, from one point's inlet to an enthalpy."""
+    curve = _curve(inlet.medium, float(without_trickle(inlet.flow)[0]), np.r_[inlet.enthalpy, end])
+    return Curve(curve.heat, np.repeat(inlet.temperature, 2)) if isinstance(inlet.medium, Isothermal) else curve
 
 
 def _curve(medium: Medium, flow: float, ends: Floats) -> Curve:

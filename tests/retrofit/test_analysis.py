@@ -111,7 +111,9 @@ def test_balances_agree_with_the_simulator_and_crossings_add_up_to_the_excess(se
     found = diagnose(model.plant)
     assert found.heating_target == approx(case_targets(case).hot_utility, abs=0.1)
     for crossing in found.cross_pinch:
-        assert sum(crossing.heat.values()) == approx(found.heating - found.heating_target, abs=0.01)
+        # The target follows a curved stream by chords, to 0.002 K.
+        within = 0.01 if model.flowsheet.is_linear else 0.1
+        assert sum(crossing.heat.values()) == approx(found.heating - found.heating_target, abs=within)
 
 
 @pytest.mark.parametrize("seed", range(5))

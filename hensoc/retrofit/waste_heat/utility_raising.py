@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hensoc.retrofit.model import HOT_IN, HOT_OUT, present_model
+from hensoc.retrofit.model import present_model
 from hensoc.retrofit.plant import Plant
 from hensoc.retrofit.waste_heat.arranging import Kind, best_stages, kind_of, without
 from hensoc.retrofit.waste_heat.stages import Branch, NewUtility, Source, Stages, operate, thermodynamic_limit
@@ -160,8 +160,8 @@ class _Sizer:
             periods[period] = {self.coolers[branch.source]: Duty(*branch[1:]) for branch in branches}
             for branch in branches:
                 cooler = self.coolers[branch.source]
-                film = operation.profiles[self.streams[cooler]].h or assumptions.STREAM_H
-                area = branch.ua(sources[branch.source]) * (1 / film + 1 / assumptions.UTILITY_H)
+                film = operation.film_resistance(self.streams[cooler])
+                area = branch.ua(sources[branch.source]) * (film + 1 / assumptions.UTILITY_H)
                 areas[cooler] = max(areas[cooler], area)
                 cooling_saved += operation.weight * branch.duty * case.price_of(case.coolers[cooler])
         names, heat = [[self.coolers[source] for source in stage] for stage in stages], self.heat(stages)
@@ -174,13 +174,7 @@ class _Sizer:
         return [operate(stages, sources, self.product, self.dtmin) for sources in self.sources]
 
     def _sources(self, period: str) -> list[Source]:
-        model, sources = present_model(self.plant, period), []
-        x = model.point(model.operation.values)[None]
-        heats, shares = model.heats(x)[0], model.side_shares(x)[0]
-        for cooler, stream in self.streams.items():
-            unit, profile = model.units.index(cooler), model.operation.profiles[stream]
-            first, last = heats[unit, HOT_IN], heats[unit, HOT_OUT]
-            at = np.array([first, *(heat for heat in profile.curve.heat if first + 1e-9 < heat < last - 1e-9), last])
-            corners = zip(((at - first) * shares[unit, 0]).tolist(), profile.at(at).round(9).tolist(), strict=True)
-            sources.append(Source(tuple(corners)))
-        return sources
+        model = present_model(self.plant, period)
+        balanced = model.balanced(model.point(model.operation.values)[None])
+        curves = (balanced.curve(model.units.index(cooler), 0) for cooler in self.coolers)
+        return [Source(tuple(zip(x.heat.tolist(), x.temperature.round(9).tolist(), strict=True))) for x in curves]
