@@ -92,7 +92,7 @@ def _coefficients(design: RetrofitDesign, unit: int) -> Floats:
 
 def _at_new_flows(model: DutyModel, name: str, table: Exchanger, flows: State) -> tuple[Exchanger, _Films]:
     """Films and pressure drops are stated at a case's own flows, which new split fractions change."""
-    place, installed, films, drops = model.flowsheet.places[name], model.plant.areas.get(name), {}, {}
+    place, installed, films, drops = model.flowsheet.places[name], model.plant.areas.get(name), {}, dict[str, float]()
     for side, way in place.passages.items():
         passing = flows[flow(way.inlet)]
         if installed and table.films and (share := getattr(table.films, side)):

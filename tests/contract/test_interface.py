@@ -1,6 +1,7 @@
 """A program written against a release keeps working."""
 
 import re
+import runpy
 import subprocess
 import sys
 from functools import partial
@@ -44,6 +45,12 @@ def test_the_manual_names_all_that_is_public():
     assert {*hensoc.__all__, *" ".join(MEMBERS.values()).split()} - words == set()
     commands = (ROOT / "docs" / "commands.md").read_text(encoding="utf-8")
     assert [name for name in COMMANDS if f"| `{name}" not in commands] == []
+
+
+def test_the_reference_pages_are_those_of_the_code():
+    for name, text in runpy.run_path(str(ROOT / "docs" / "reference" / "generate.py"))["pages"]().items():
+        page = (ROOT / "docs" / "reference" / name).read_text(encoding="utf-8")
+        assert page == text, "run: python docs/reference/generate.py"
 
 
 def test_every_link_in_the_manual_leads_somewhere():
