@@ -124,8 +124,8 @@ class Hints:
     """No other variables will be read."""
     memory: Memory | None = None
     """Of the same points' last solutions, or with `near` of those."""
-    rough: bool = False
-    """The points will be solved again after small moves, so errors far below a sensor's noise do no harm."""
+    rough: float | None = None
+    """The points will be solved again after small moves, and until then an error of so many K does no harm."""
     near: Mapping[str, Floats] | None = None
     """The batch has each of these points several times in a row, with the handles moved by very little."""
 

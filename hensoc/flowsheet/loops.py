@@ -19,7 +19,7 @@ _NEWTON_ROUNDS = 12
 _ROUNDS = 300
 _MOST_STACKED = 2**15
 _FEW_TEARS = 3  # up to here, a pass for each tear is quicker than probing every step by itself
-_STALE = 1e-3  # slopes that leave more of the gap than this share are taken anew
+_STALE, _ROUGH_STALE = 1e-3, 0.1  # slopes that leave more of the gap than this share are taken anew
 _ROUGH_SHARE, _ROUGH_TOLERANCE = 0.03, 0.01
 """A rough solution leaves this share of the gap that it found, and at most this many K: far below a sensor's noise."""
 
@@ -50,10 +50,11 @@ class Block:
     steps: list[Step]
     tears: dict[str, Tear]
 
-    def solve(self, state: State, memory: Memory | None = None, rough: bool = False) -> Flags | None:
+    def solve(self, state: State, memory: Memory | None = None, rough: float | None = None) -> Flags | None:
         """Run the steps. Returns which points did not converge, if there is a loop.
 
-        A loop starts where `memory` has it. Repeated `rough` solutions close in on the exact one.
+        A loop starts where `memory` has it. With `rough`, a gap of so many K is always close enough, and repeated
+        solutions close in on the exact one.
         """
         if not self.tears:
             self.run(state)
@@ -91,7 +92,7 @@ class _Loop:
         self.results: State = {}
         """What the steps wrote in each point's last pass."""
 
-    def converge(self, memory: Memory | None, rough: bool) -> Flags:
+    def converge(self, memory: Memory | None, rough: float | None) -> Flags:
         (size, count), torn = self.guesses.shape, self.guesses.copy()
         slopes, keys = np.full((size, count, count), np.nan), tuple(self.scales)
         if memory:
@@ -105,8 +106,8 @@ class _Loop:
             gap = self._pass(live, torn[live])
             before, now, turned = error[live], np.abs(gap).max(axis=1), np.sum(gap * gaps[live], axis=1) < 0
             error[live], gaps[live] = now, gap
-            if rough and round_ == 0:
-                goal = np.clip(_ROUGH_SHARE * now, _LOOSE_TOLERANCE, _ROUGH_TOLERANCE)
+            if rough is not None and round_ == 0:
+                goal = np.clip(_ROUGH_SHARE * now, max(rough, _LOOSE_TOLERANCE), _ROUGH_TOLERANCE)
             going = (now > goal[live]) & ((now > _LOOSE_TOLERANCE) | (now < 0.5 * before)) & np.isfinite(now)
             live, gap, before, now = live[going], gap[going], before[going], now[going]
             if not live.size or round_ == _ROUNDS - 1:
@@ -114,7 +115,7 @@ class _Loop:
             if round_ > _NEWTON_ROUNDS:
                 overshot = (now > 0.7 * before) & turned[going] | (now > 1.5 * before)
                 inertia[live] = np.clip(inertia[live] * np.where(overshot, 8.0, 0.5), 1e-9, 10.0)
-            stale = ~(now < (_ROUGH_SHARE if rough else _STALE) * before) | np.isnan(slopes[live, 0, 0])
+            stale = ~(now < (_STALE if rough is None else _ROUGH_STALE) * before) | np.isnan(slopes[live, 0, 0])
             if (stale := stale | (round_ == _NEWTON_ROUNDS)).any():
                 slopes[live[stale]] = self._slopes(live[stale], torn[live[stale]], gap[stale])
             step = solve_linear(inertia[live, None, None] * self.identity - slopes[live], gap[..., None])[..., 0]
@@ -122,6 +123,10 @@ class _Loop:
             torn[live] += step * (longest / np.maximum(np.abs(step).max(axis=1), longest))[:, None]
         failed = ~(error <= np.maximum(goal, _LOOSE_TOLERANCE))
         if memory:
+            if rough is not None:
+                # The step that the next round would have taken costs no pass.
+                known = np.where(failed[:, None, None] | np.isnan(slopes), -self.identity, slopes)
+                torn += solve_linear(1e-9 * self.identity - known, gaps[..., None])[..., 0]
             torn[failed], slopes[failed] = np.nan, np.nan
             memory.keep(("torn", keys), torn)
             memory.keep(("slopes", keys), slopes)

@@ -60,7 +60,7 @@ class Flowsheet(Network):
         saturate: bool = True,
         wanted: Collection[str] | None = None,
         memory: Memory | None = None,
-        rough: bool = False,
+        rough: float | None = None,
     ) -> tuple[dict[str, Floats], dict[int, str]]:
         """All variables at each point, or the `wanted` ones, and why each failed point failed.
 
@@ -170,7 +170,7 @@ class Flowsheet(Network):
         mode: Mode,
         wanted: Collection[str] | None,
         memory: Memory | None,
-        rough: bool,
+        rough: float | None,
     ) -> tuple[State, dict[int, str]]:
         given, errors = complete_inputs(inputs, self.variables, self._splits)
         self._follow_inputs(given, inputs)
@@ -207,7 +207,7 @@ class Flowsheet(Network):
             feed.carry(state)
         return state
 
-    def _run(self, given: State, mode: Mode, memory: Memory | None = None, rough: bool = False) -> Solution:
+    def _run(self, given: State, mode: Mode, memory: Memory | None = None, rough: float | None = None) -> Solution:
         faults: dict[int, str] = {}
         with np.errstate(all="ignore"):
             state = self._with_flows(given)

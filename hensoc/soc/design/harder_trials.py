@@ -23,7 +23,7 @@ from hensoc.soc.law.control_law import Law
 from hensoc.soc.law.model import Performance
 
 _NOISY_RUNS, _ORDINARY_RUNS = 150, 400
-_SCANS_TO_FORGET, _SCANS_AVERAGED = 4, 16  # at the usual damping, four scans leave 3 % of the error that was held
+_SCANS_TO_FORGET, _SCANS_AVERAGED = 4, 12  # at the usual damping, four scans leave 3 % of the error that was held
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def with_scan_noise(study: Study, law: Law, outcome: Outcome) -> Performance | N
         readings = scans[-1].readings + biases + problem.noise * rng.standard_normal(biases.shape)
         setpoints = law.step(readings[:, columns], positions).setpoints
         positions = np.where(np.isfinite(setpoints), setpoints, positions)
-        scans.append(problem.observe(positions, trial.disturbances, memory, True))
+        scans.append(problem.observe(positions, trial.disturbances, memory))
     mean = Observed(
         *(np.mean([getattr(x, y.name) for x in scans[-_SCANS_AVERAGED:]], axis=0) for y in fields(Observed))
     )

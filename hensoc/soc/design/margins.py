@@ -1,6 +1,6 @@
 """What staying away from each limit costs, and where the law is dearer than holding still."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ _DEARER_BEYOND = 1e-5  # of the cost scale: less is the error of the optimum, an
 _TELLING = 0.5  # standard deviations by which a disturbance must differ, in some runs, to say where they are
 _LEAST_TO_PLACE = 5  # runs
 _MOST_TELLING = 3
+_STEPS_INSIDE = 6  # of a large network's descent, which starts only a margin away
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,8 @@ def margin_costs(study: Study, law: Law, outcome: Outcome) -> list[MarginCost]:
     margins[list(constraints)] = [constraint.margin for constraint in constraints.values()]
     runs, limits = np.nonzero((trial.optimum.levels + margins > 0) & (margins > 0))
     backoffs = np.eye(len(margins))[limits] * margins
-    inside = descend(problem, take(trial.disturbances, runs), trial.optimum.positions[runs], study.shortcut, backoffs)
+    shortcut = study.shortcut and replace(study.shortcut, steps=_STEPS_INSIDE)
+    inside = descend(problem, take(trial.disturbances, runs), trial.optimum.positions[runs], shortcut, backoffs)
     rises = np.maximum(np.nan_to_num(inside.cost - trial.optimum.cost[runs]), 0.0)
     return [
         MarginCost(

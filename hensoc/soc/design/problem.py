@@ -21,6 +21,7 @@ Inputs = Mapping[str, Floats]
 _MOST_VALUES = 5_000_000  # in one call to the connector, to bound memory
 _MOST_PROBES = 30_000  # the same for the probes of gradients
 _CURVATURE_STEP = 0.02  # in spans
+_HARMLESS = 0.05  # of the best thermometer's error: what a solution on the way to rest may be off by
 _EXACT = 1e-9  # a simulator with a precision below this is differenced forward, and any other centrally
 _SPAN_IN_SCALES = 100  # without the simulator's help, a holder's whole range is taken to be worth so much of its target
 
@@ -145,6 +146,8 @@ class ControlProblem:
         self.calls = 0
         """The number of points simulated so far."""
         self._unsaturated = connector.unsaturated()
+        thermometers = [self.description.variables[x.variable].unit in units.TEMPERATURES for x in self.sensors]
+        self._harmless = _HARMLESS * min(self.errors[np.flatnonzero(thermometers)], default=0.0)
 
     def inputs(self, positions: Floats, disturbances: Inputs) -> dict[str, Floats]:
         fixed = {name: np.full(len(positions), value) for name, value in self.fixed.items()}
@@ -159,7 +162,7 @@ class ControlProblem:
         self, positions: Floats, disturbances: Inputs, memory: Memory | None = None, rough: bool = False
     ) -> Observed:
         """Simulate the plant as it is, with holders that saturate. `memory` and `rough` are hints for the simulator."""
-        hints = Hints(memory=memory, rough=rough)
+        hints = Hints(memory=memory, rough=self._harmless if rough else None)
         return self._observed(self._simulate(self.connector, positions, disturbances, self._seen, hints))
 
     def smooth(self, positions: Floats, disturbances: Inputs, memory: Memory | None = None) -> Floats:

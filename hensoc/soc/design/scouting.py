@@ -15,6 +15,7 @@ _SCOUTS = 40  # disturbances, each descended twice: a better basin at a tenth of
 _BENT = 8  # of them give the curvature
 _FLOOR = 0.01  # of the mean curvature and slope, for the directions in which the cost is flat
 _STEPS = 16  # with a good curvature, a smooth problem takes under half as many
+_SCOUTS_STEPS, _SCOUTS_ACCURACY = 10, 1e-7  # the latter of the slope, since no loss is known yet
 _ACCURACY = 1e-4  # of the loss of constant handles, which no law beats by more than about a thousandfold
 _ONE_BASIN = 0.01  # of the same: what a second start may gain on average, and still not be worth its time
 
@@ -34,7 +35,12 @@ def scout(problem: ControlProblem, rng: np.random.Generator) -> Scouted | None:
     handles, points, disturbances = problem.handles, np.arange(_SCOUTS), draw_conditions(problem, _SCOUTS, rng)[0]
     starts = np.vstack([np.tile(handles.start, (_SCOUTS, 1)), anywhere(handles, _SCOUTS, rng)])
     hessian, slope = _shape(problem, starts[:_BENT], take(disturbances, slice(_BENT)))
-    both = descend(problem, take(disturbances, np.tile(points, 2)), starts, Shortcut(hessian, 1e-7 * slope, _STEPS))
+    both = descend(
+        problem,
+        take(disturbances, np.tile(points, 2)),
+        starts,
+        Shortcut(hessian, _SCOUTS_ACCURACY * slope, _SCOUTS_STEPS),
+    )
     first = both.take(points)
     best = first.or_better(both.take(_SCOUTS + points), points)
     if not (sound := first.feasible).any() or (best.feasible & ~sound).any():

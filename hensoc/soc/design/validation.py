@@ -23,6 +23,7 @@ VIOLATED_BEYOND = 0.05
 """In units of a requirement's scale: kelvin, for a temperature."""
 _AT_REST, _AT_REST_IF_LARGE = 0.01 * SETTLED_WITHIN, 0.2 * SETTLED_WITHIN
 """Smaller steps change nothing that is reported, and each costs a simulation."""
+_STEPS_FROM_REST = 3  # of a large network's descent, from a loop's end that is already better than its optimum
 _MOST_AT_ONCE = 8000  # runs in one batch: beyond this a simulator is no quicker, and takes more memory
 _UNSETTLED, _FAILED, _MOST_VIOLATION = 0.3, 10.0, 10.0
 """Regrets in cost scales. A miss counts one and its size, so that a law never gains by passing a limit."""
@@ -153,7 +154,8 @@ def sharpened(problem: ControlProblem, trial: Trial, *loops: Runs) -> Trial:
     if not (points := np.flatnonzero(beaten)).size:
         return trial
     starts = np.array([x.positions[points] for x in loops])[costs[:, points].argmin(axis=0), np.arange(len(points))]
-    better = descend(problem, take(trial.disturbances, points), starts, trial.shortcut)
+    shortcut = trial.shortcut and replace(trial.shortcut, steps=_STEPS_FROM_REST)
+    better = descend(problem, take(trial.disturbances, points), starts, shortcut)
     return replace(trial, optimum=optimum.or_better(better, points))
 
 

@@ -15,7 +15,9 @@ def nominal_optimum(study: Study) -> tuple[Inputs, Optimum]:
         middle = {name: values.mean() for name, values in trial.disturbances.items()}
         middle |= {name: (low + high) / 2 for name, (low, high) in description.disturbances.items()}
         starts = np.vstack([study.handles.start, trial.optimum.positions[:3]])
-        found = descend(study.problem, {name: np.full(len(starts), x) for name, x in middle.items()}, starts)
+        found = descend(
+            study.problem, {name: np.full(len(starts), x) for name, x in middle.items()}, starts, study.shortcut
+        )
         first = np.zeros(1, dtype=np.intp)
         best = found.take(first)
         for start in range(1, len(starts)):
