@@ -38,16 +38,8 @@ def run() -> str:
         for result in results.values()
     ]
     rows.append(["better than the default beyond the 95 % intervals", *better, ""])
-    fewer = []
-    for name in ("two-branch", "crude-preheat"):
-        rule = results[name].candidates["jaeschke"]
-        unused = [sensor for sensor in load_case(name).measurements if sensor not in rule.fitted.law.sensors]
-        loss = _designed(name, exclude=unused).chosen.performance.mean_loss
-        fewer.append(f"{number(loss, 2)} K on {name}, against the rule's {number(rule.performance.mean_loss, 2)}")
     return (
         "Mean loss in 1,000 closed loops, with the default's choice in bold. Runs that miss a target or limit\n"
         "(v) have no loss, so read a loss together with them; u are unsettled runs. A dash is a method that does not\n"
-        "apply.\n\n"
-        + "\n".join(f"| {' | '.join(row)} |" for row in rows)
-        + f"\n\nWith only the sensors that Jäschke's rule reads, the default loses\n{', and '.join(fewer)}."
+        "apply.\n\n" + "\n".join(f"| {' | '.join(row)} |" for row in rows)
     )
