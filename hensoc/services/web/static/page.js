@@ -235,4 +235,8 @@ $("sign-in").onsubmit = (event) => {
 $("sign-out").hidden = !sessionStorage.getItem("token");
 if (engineer && Number(query.get("until"))) $("until").value = localTime(query.get("until")).slice(0, 16);
 remember({});
-Object.keys(PANELS).forEach(refresh);
+// Estimates start a process, which must not slow the first trends.
+const first = Object.keys(PANELS).filter((panel) => panel !== "estimates");
+Promise.all(first.map(refresh))
+  .then(() => plotly)
+  .finally(() => engineer && $("sign-in").hidden && refresh("estimates"));
