@@ -112,7 +112,7 @@ def command(
 
 
 def _fields(run: "LoopRun", checks: "list[Check]") -> dict[str, Any]:
-    from hensoc.reports.loop_summary import answer_counts, loop_warnings, passed
+    from hensoc.reports.loop_summary import answer_counts, applied_calls, loop_warnings, passed
 
     return {
         "passed": passed(run, checks),
@@ -126,7 +126,9 @@ def _fields(run: "LoopRun", checks: "list[Check]") -> dict[str, Any]:
         "integrated_difference": run.integrated_difference,
         "phases": [asdict(phase) for phase in run.phases],
         "violations": [asdict(violation) for violation in run.violations],
+        "gain": run.gain,
         "answers": answer_counts(run),
+        "applied": applied_calls(run),
         "loops": [{"variable": pair[0], "handle": pair[1]} | asdict(tuning) for pair, tuning in run.tunings.items()],
         "values": {name: column[-1] for name, column in run.record.values.items()},
         "warnings": loop_warnings(run),
@@ -146,6 +148,8 @@ def _print(run: "LoopRun", checks: "list[Check]") -> None:
     say()
     if run.interval:
         counts = ", ".join(f"{count} {quality}" for quality, count in summary.answer_counts(run).items() if count)
-        say(f"The law was called every {run.interval:g} s. Answers: {counts}.")
+        say(f"The law was called every {run.interval:g} s. Answers: {counts}; {summary.applied_calls(run)} applied.")
+    if gain := summary.gain_in_words(run):
+        say(gain)
     if (integrated := summary.small(run.integrated_loss, 0.01 * run.phases[0].optimum)) is not None:
         say(f"Integrated loss: {integrated} {summary.loss_unit(run, hours=True)}.")

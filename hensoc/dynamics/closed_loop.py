@@ -9,7 +9,7 @@ from hensoc.case.schema import Case
 from hensoc.connectors.base import Connector
 from hensoc.dynamics.instruments import Instruments, loop_sensor
 from hensoc.dynamics.loop_setup import LoopSetup
-from hensoc.dynamics.reference_optimum import measure_out, resting_losses
+from hensoc.dynamics.reference_optimum import mean_gain, measure_out, resting_losses
 from hensoc.dynamics.regulators import Tunings
 from hensoc.dynamics.running import Link, LocalLink, Record, Supervision, run
 from hensoc.dynamics.scenario import Scenario
@@ -46,6 +46,8 @@ class LoopRun:
     """In the objective's unit times hours."""
     integrated_difference: float | None
     """The same for the objective itself against the optimum. Stored heat and missed targets can make it negative."""
+    gain: float | None
+    """The law's mean gain over holding still, in the objective's unit."""
     phases: list[Phase]
     violations: list[Violation]
     notes: list[str]
@@ -133,6 +135,7 @@ def run_scenario(
     gaps = problem.sign * (record.values[description.objective] - optimum)
     band = setup.band(scenario)
     gaps[[0, *record.failures]] = np.nan
+    start = np.array([record.values[name][0] for name in problem.handles.names])
     return LoopRun(
         problem=problem,
         model=model,
@@ -152,6 +155,7 @@ def run_scenario(
         losses=losses,
         integrated_loss=integrated_loss,
         integrated_difference=float(np.nansum(gaps)) * timeline.scan / 3600 if np.isfinite(gaps).any() else None,
+        gain=mean_gain(problem, reference, start, losses) if model else None,
         phases=phases_of(problem, record, reference, losses, band),
         violations=violations_of(problem, record, reference.feasible, timeline.scan, band),
         notes=[*setup.notes, *_unnoticed(timeline, record, {sensor.name for sensor in loop_sensors})],

@@ -74,6 +74,20 @@ def measure_out(problem: ControlProblem, timeline: Timeline, law: Law | None, bi
     return ReferenceOptimum(timeline, scans, points, disturbances, optimum, predicted)
 
 
+def mean_gain(problem: ControlProblem, reference: ReferenceOptimum, start: Floats, losses: Floats) -> float | None:
+    """Over leaving the free handles at `start`. Times at which that would miss a target or limit are left out."""
+    if problem.description.expensive:
+        return None
+    held = problem.observe(np.tile(start, (len(reference.optimum.cost), 1)), reference.disturbances)
+    held_losses = np.where(held.violation <= VIOLATED_BEYOND, held.cost - reference.optimum.cost, np.nan)
+    if not (known := np.flatnonzero(np.isfinite(losses))).size:
+        return None
+    # A dynamic plant's losses are known at a sample of the scans only.
+    gains = reference.along(held_losses) - np.interp(np.arange(len(losses)), known, losses[known])
+    counted = np.isfinite(gains) & reference.feasible
+    return float(gains[counted].mean()) if counted.any() else None
+
+
 def resting_losses(
     problem: ControlProblem, reference: ReferenceOptimum, values: dict[str, Floats], steady: bool
 ) -> tuple[Floats, float | None]:

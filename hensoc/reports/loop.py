@@ -14,6 +14,7 @@ from hensoc.reports import loop_plots as plots
 from hensoc.reports import loop_summary as summary
 from hensoc.reports.numbers import number, quantity
 from hensoc.reports.page import Block, Code, Details, Fact, ReportTable, Section, render_page
+from hensoc.reports.worth_words import measures, rounded
 from hensoc.tables.csv_writer import write_csv
 
 _MOST_DOUBTS = 200
@@ -83,6 +84,9 @@ def _facts(run: LoopRun) -> list[Fact]:
         Fact("Largest loss", summary.worst_loss(run) or "n/a", remark),
         Fact("Integrated loss", summary.small(run.integrated_loss, scale) or "n/a", summary.loss_unit(run, hours=True)),
     ]
+    if run.gain is not None:
+        factor, unit = measures(summary.loss_unit(run), run.problem.description.worth)[0]
+        facts.append(Fact("Mean gain", rounded(run.gain * factor), f"{unit}, over holding still"))
     if run.problem.requirements and (peaks := [phase.peak_violation for phase in run.phases if phase.feasible]):
         facts.append(Fact("Peak miss", number(round(max(peaks), 3), 3), "K, or per cent of a bound"))
     if run.interval:
@@ -102,6 +106,11 @@ def _phases(run: LoopRun) -> list[Block]:
             "A move is a setpoint's distance from its handle, as a share of the span."
         )
     blocks = _table(summary.phases_table(run), marked, caption)
+    if gain := summary.gain_in_words(run):
+        worth = run.problem.description.worth
+        blocks.append(
+            f"{gain} This is a best case, on the case's own model. {worth.assumption if worth else ''}".strip()
+        )
     if run.integrated_difference is not None:
         difference = quantity(run.integrated_difference, summary.loss_unit(run, hours=True), 3)
         blocks.append(
@@ -123,11 +132,11 @@ def _answers(run: LoopRun) -> list[Block]:
     header, rows = summary.doubts_table(run)
     more = f"The first {_MOST_DOUBTS} of {len(rows):,}." * (len(rows) > _MOST_DOUBTS)
     blocks: list[Block] = [
-        f"Answers to {len(run.record.calls):,} calls: {counts}. Good and uncertain setpoints were applied. Without "
-        "either, the valves stayed where they were."
+        f"Answers to {len(run.record.calls):,} calls: {counts}. Of these, {summary.applied_calls(run):,} were to be "
+        "applied. At the other calls the valves stayed where they were."
     ]
     return blocks + [
-        Details("Calls without a good answer", _table((header, rows[:_MOST_DOUBTS]), caption=more))
+        Details("Calls with a doubt, or without a move", _table((header, rows[:_MOST_DOUBTS]), caption=more))
     ] * bool(rows)
 
 

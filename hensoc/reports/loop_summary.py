@@ -11,6 +11,8 @@ from hensoc.dynamics.running import Call
 from hensoc.dynamics.verdict import Check, Phase
 from hensoc.errors import listing
 from hensoc.reports.numbers import number, percent, quantity
+from hensoc.reports.worth_words import amount_in_words
+from hensoc.soc.law.readings import STOPS
 from hensoc.tolerances import QUIET_BAND
 
 Rows = tuple[list[str], list[list[Any]]]
@@ -41,6 +43,14 @@ def worst_loss(run: LoopRun) -> str | None:
     """The largest loss that a phase ends at."""
     known = [(phase.loss, phase.optimum) for phase in run.phases if phase.loss is not None]
     return small(max(known)[0], 0.01 * max(known)[1]) if known else None
+
+
+def gain_in_words(run: LoopRun) -> str | None:
+    """As heat, money and CO₂, where the case tells what its objective is worth."""
+    if run.gain is None:
+        return None
+    amount = amount_in_words(abs(run.gain), run.problem.loss_unit, run.problem.description.worth)
+    return f"Against holding still, the law {'gains' if run.gain >= 0 else 'loses'} on average {amount}."
 
 
 def passed(run: LoopRun, checks: Sequence[Check]) -> bool:
@@ -83,6 +93,8 @@ def loop_warnings(run: LoopRun) -> list[str]:
         )
     if lost := [call for call in calls if call.answer is None and not call.planned_outage]:
         warnings.append(f"The server missed {len(lost)} calls, the first at {clock(run.times[lost[0].scan])}.")
+    if stops := [(call.scan, call.answer) for call in calls if call.answer and call.answer.reason in STOPS]:
+        warnings.append(f"At {clock(run.times[stops[0][0]])}: {stops[0][1].message}")
     if len(versions := {call.answer.version for call in calls if call.answer}) > 1:
         warnings.append(f"More than one version of the model answered: {listing(map(str, sorted(versions)))}.")
     if run.structure.unheld:
@@ -146,15 +158,24 @@ def answer_counts(run: LoopRun) -> dict[str, int]:
     return {quality: counts[quality] for quality in ("good", "uncertain", "bad", "none")}
 
 
+def applied_calls(run: LoopRun) -> int:
+    return sum(bool(call.answer and call.answer.apply) for call in run.record.calls)
+
+
 def doubts_table(run: LoopRun) -> Rows:
-    """Each series of calls that had no good answer, for one reason."""
+    """Each series of calls that had no good answer, or one that was not to be applied, for one reason."""
+
+    def verdict(call: Call) -> tuple[str, bool, object]:
+        return quality_of(call), bool(call.answer and call.answer.apply), call.answer and call.answer.reason
+
     rows = []
-    for _, series in groupby(run.record.calls, lambda call: (quality_of(call), call.answer and call.answer.reason)):
+    for (quality, applied, _), series in groupby(run.record.calls, verdict):
         first, *others = series
-        if (quality := quality_of(first)) != "good":
-            words = first.answer.message if first.answer else "No connection: the valves stay where they are."
-            rows.append([clock(run.times[first.scan]), 1 + len(others), quality, words])
-    return ["from", "calls", "quality", "first message"], rows
+        if quality != "good" or not applied:
+            answer = first.answer
+            words = answer.hold or answer.message if answer else "No connection: the valves stay where they are."
+            rows.append([clock(run.times[first.scan]), 1 + len(others), quality, applied, words])
+    return ["from", "calls", "quality", "applied", "first message"], rows
 
 
 def checks_table(run: LoopRun, checks: Sequence[Check]) -> Rows:

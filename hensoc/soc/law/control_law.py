@@ -158,7 +158,7 @@ class Law:
             share = np.minimum.reduce(handles.max_step / np.abs(full), axis=1, keepdims=True, initial=self.damping)
             setpoints = positions + share * full
             if bounds:
-                setpoints = np.clip(setpoints, np.minimum(lower, positions), np.maximum(upper, positions))
+                setpoints = handles.project(setpoints, np.minimum(lower, positions), np.maximum(upper, positions))
             elif not is_free:
                 setpoints = handles.project(setpoints)
             loss = np.maximum(-np.add.reduce(whitened * (gradient + 0.5 * whitened), axis=1), 0.0)

@@ -53,6 +53,9 @@ class Reason(IntEnum):
     WRONG_RESPONSE = 13
 
 
+STOPS = (Reason.NO_RESPONSE, Reason.WRONG_RESPONSE)
+
+
 @dataclass(frozen=True)
 class Reading:
     """A value in the model's unit, or None when there is none. `source_time` is in seconds since 1970 UTC."""
