@@ -120,27 +120,35 @@ def test_a_missing_response_stops_the_loop_whatever_the_clock_and_outlasts_a_res
     assert moves <= 3 and not answer.apply
 
 
-def test_a_stop_names_its_sensor_and_ends_when_that_is_marked_bad_or_on_request():
-    live, noise = loops(2, positions={"S.A": 0.2, "S.B": 0.2, "S.C": 0.25, "S.D": 0.35}), np.random.default_rng(0)
-    stuck = frozen([["EA.cold_out"]] * 2)
+def test_a_thermometer_out_of_its_well_is_named_and_holds_the_loop():
+    live, noise, stuck = loops(2), np.random.default_rng(0), frozen([["EA.cold_out"]] * 2)
 
-    def misread(loop, readings):  # a thermometer out of its well: lively, and deaf to the process
+    def misread(loop, readings):
         stuck(loop, readings)
         readings["EA.cold_out"] += noise.normal(0, 0.2)
 
-    for answer in live.run(45, misread).answers[-1]:
-        assert (answer.reason, answer.apply, answer.suspects) == (Reason.NO_RESPONSE, False, ["EA.cold_out"])
+    assert live.harm(40, misread)[0].max() < 0.1
+    assert [(answer.apply, answer.suspects) for answer in live.answers[-1]] == [(False, ["EA.cold_out"])] * 2
+
+
+def test_a_stop_lasts_until_a_request_or_until_its_suspects_are_marked_bad():
+    pair, live = ("EB.cold_out", "EC.cold_out"), loops(3)
+    live.inputs = {name: np.full(3, EXACT.network.nominal[name]) for name in live.inputs} | {"HC.mcp": np.full(3, 36.0)}
+    misread = swapped([pair] * 3)
+    for answer in live.run(40, misread).answers[-1]:
+        assert (answer.reason, answer.apply, set(answer.suspects)) == (Reason.WRONG_RESPONSE, False, set(pair))
     live.states[0].resume()
-    live.run(4, lambda loop, readings: loop and readings.update({"EA.cold_out": None}))
-    assert [(answer.apply, answer.fallback) for answer in live.answers[-1]] == [(True, ""), (True, "EA.cold_out")]
+    assert [answer.apply for answer in live.run(1, misread).answers[-1]] == [True, False, False]
+    live.run(3, lambda loop, readings: readings.update(dict.fromkeys(pair)) if loop == 1 else misread(loop, readings))
+    assert [answer.apply for answer in live.answers[-1][1:]] == [True, False]
 
 
 def test_an_upset_that_meets_a_move_is_waited_out_and_stops_nothing():
-    live = loops(8, REAL, {"S.A": 0.2, "S.B": 0.2, "S.C": 0.25, "S.D": 0.35}).run(3)
+    live = loops(8).run(2)
     live.inputs = disturbances(REAL, 8, np.random.default_rng(1))
     assert not any(answer.apply for answer in live.run(1).answers[-1])
     assert "not steady" in live.answers[-1][0].hold and live.answers[-1][0].quality is Quality.GOOD
-    assert losses(live.run(35)).max() < 0.1 and not any(state.stopped for state in live.states)
+    assert losses(live.run(30)).max() < 0.01 and not any(state.stopped for state in live.states)
 
 
 @pytest.mark.parametrize("told", [False, True], ids=["found", "told"])
@@ -172,7 +180,7 @@ def test_with_a_branch_in_manual_the_others_find_the_best_that_is_left(name, sha
 def test_a_handle_outside_its_operator_s_limit_is_brought_to_it_at_its_own_pace():
     live = loops(1).run(25, limits=[{"S.A": HandleLimits(low=0.25, max_move=0.01)}])
     course = np.array([0.15, *(row[0].setpoints["S.A"] for row in live.answers if row[0].apply)])
-    assert 0 <= np.diff(course).min() + 1e-9 and np.diff(course).max() <= 0.01 + 1e-9
+    assert np.diff(course).min() + 1e-9 >= 0 and np.diff(course).max() <= 0.01 + 1e-9
     assert course[-1] == pytest.approx(0.25) and losses(live, held=["S.A"]).max() < 0.01
 
 
@@ -213,7 +221,7 @@ def test_six_shares_that_add_up_to_more_than_one_are_not_good():
     flat = replace(base.law.gradient, constant=np.zeros(5), linear=np.zeros((5, 3)))
     law = replace(base.law, handles=handles, gradient=flat, curvature=np.eye(5))
     six = replace(base, law=law, fallbacks={}, consistency=None)
-    answers = hensoc.evaluate(six, {x: [100, 100] for x in HEALTHY} | dict.fromkeys(names, [1.02 / 6, 1.11 / 6]))
+    answers = hensoc.evaluate(six, {x: [100, 100] for x in HEALTHY} | dict.fromkeys(names, (1.02 / 6, 1.11 / 6)))
     assert answers[0].apply and (answers[1].reason, answers[1].apply) == (Reason.INCONSISTENT, False)
     assert "add up to 1.11" in answers[1].message
 

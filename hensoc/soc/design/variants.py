@@ -4,19 +4,19 @@ They are linear, as each covers a small part of the plant's range, and all share
 """
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from hensoc.errors import listing
-from hensoc.numerics.arrays import Flags, Floats, Indices
+from hensoc.numerics.arrays import Floats, Indices
 from hensoc.numerics.memory import Memory
 from hensoc.numerics.sqp import Shortcut
 from hensoc.soc.design.campaign_study import Study
 from hensoc.soc.design.comparison import performance_of
 from hensoc.soc.design.coverage import PlantCondition, coverages, joined_inputs
 from hensoc.soc.design.methods.gradient import AROUND, CLOSE, UNDER_WAY, Laws
-from hensoc.soc.design.optimum import Optimum, descend
+from hensoc.soc.design.optimum import descend
 from hensoc.soc.design.problem import Inputs, take
 from hensoc.soc.design.samples import Samples, simulate_samples
 from hensoc.soc.design.sampling import around
@@ -67,7 +67,8 @@ def with_variants(study: Study, model: Model) -> Model:
     usual = usual.take(np.resize(np.arange(usual.count), _VALIDATION_RUNS + _MANUAL_RUNS))
     trials = _with_outages(study, usual.take(np.arange(_VALIDATION_RUNS + _OUTAGE_RUNS)), sizes)
     trials |= {name: _with_one_held(study, usual, name) for name in handles}
-    variants = _variants(study, model, usual, trials, sizes)
+    before = usual.optimum.positions
+    variants = _best(study, _options(study, model, before, trials, sizes), before)
     if lacking := [name for name in sizes if name not in variants]:
         notes.append(f"No law does better than holding still with {listing(lacking)} out of service.")
     return replace(
@@ -126,80 +127,86 @@ def _with_one_held(study: Study, usual: Trial, name: str) -> Trial:
     return replace(usual, optimum=replace(usual.optimum, positions=handles.project(positions)))
 
 
-def _variants(
-    study: Study, model: Model, usual: Trial, trials: dict[str, Trial], sizes: dict[str, str]
-) -> dict[str, Variant]:
-    validation = np.arange(_VALIDATION_RUNS)
-    sensors, before, conditions = _sensors(study, model), usual.optimum.positions, {}
+@dataclass(frozen=True, eq=False)
+class _Option:
+    name: str
+    is_outage: bool
+    law: Law | None
+    """None holds still."""
+    coverage: Coverage
+    trial: Trial
+
+
+def _options(
+    study: Study, model: Model, before: Floats, trials: dict[str, Trial], sizes: dict[str, str]
+) -> list[_Option]:
+    sensors, conditions, options = _sensors(study, model), {}, []
     for name, trial in trials.items():
         if 2 * (own := _solved(trial.take(np.arange(_VALIDATION_RUNS, trial.count)))).count >= _OUTAGE_RUNS:
-            best = own.optimum.positions
-            conditions[name] = PlantCondition(own.disturbances, best, before, sizes.get(name, ""))
-    if not conditions:
-        return {}
-    each = list(conditions.values())
-    options: list[tuple[str, Law | None, Coverage]] = []
-    for name, samples, coverage in zip(
-        conditions, _samples(study, each, len(sensors)), coverages(study, sensors, each), strict=True
-    ):
+            conditions[name] = PlantCondition(own.disturbances, own.optimum.positions, before, sizes.get(name, ""))
+    if not (each := list(conditions.values())):
+        return []
+    found = zip(conditions, _samples(study, each, len(sensors)), coverages(study, sensors, each), strict=True)
+    for name, samples, coverage in found:
         if coverage:
             laws = Laws(study, samples, sensors, most_degree=1)
             settings = replace(laws.first_settings, weights=_WEIGHTS)
-            fitted = laws.law(1, settings if name in sizes else replace(settings, proximal_weight=0.0))
-            options += [(name, x, coverage) for x in (None, fitted, replace(fitted, damping=_SHORT_STEPS))]
+            # With a handle held, the optimum is not known well enough to be pulled towards.
+            law = laws.law(1, settings if name in sizes else replace(settings, proximal_weight=0.0))
+            trial = trials[name].take(np.arange(_VALIDATION_RUNS))
+            tried = None, law, replace(law, damping=_SHORT_STEPS)
+            options += [_Option(name, name in sizes, x, coverage, trial) for x in tried]
+    return options
+
+
+def _best(study: Study, options: Sequence[_Option], before: Floats) -> dict[str, Variant]:
+    """For each state, the law that does best in closed loop, unless that is to hold still."""
     if not options:
         return {}
-
-    # An outage begins at the usual optimum. A handle in manual stays where its trial has it.
-    tried = [trials[name].take(validation) for name, _, _ in options]
-    held = np.repeat([np.isin(study.handles.names, name) for name, _, _ in options], len(validation), axis=0)
-    start = np.vstack(
-        [
-            before[validation] if name in sizes else x.optimum.positions
-            for (name, _, _), x in zip(options, tried, strict=True)
-        ]
-    )
-    inputs, errors = joined_inputs(study, [x.disturbances for x in tried]), np.vstack([x.errors for x in tried])
-    runs = _followed(study, [law for _, law, _ in options], inputs, errors, start, held)
-
-    variants, least = {}, dict.fromkeys(conditions, np.inf)
-    for index, ((name, law, coverage), trial) in enumerate(zip(options, tried, strict=True)):
-        outcome = Outcome(trial, runs.take(slice(index * len(validation), (index + 1) * len(validation))))
-        if (regret := _regret(study, outcome)) < least[name]:
-            least[name] = regret
-            if law:
-                # Only for an outage is the optimum known.
-                performance = performance_of(study.problem, outcome, False) if name in sizes else None
-                variants[name] = Variant(law, performance, coverage)
+    handles, before = study.handles, before[:_VALIDATION_RUNS]
+    held = np.repeat([np.isin(handles.names, x.name) for x in options], _VALIDATION_RUNS, axis=0)
+    best = np.vstack([x.trial.optimum.positions for x in options])
+    bounds = np.where(held, best, handles.lower), np.where(held, best, handles.upper)
+    # An outage begins at the usual optimum. Beside a held handle, the others begin where another run left them.
+    upset = np.roll(before, 1, axis=0) - before
+    start = np.vstack([before if x.is_outage else x.trial.optimum.positions + upset for x in options])
+    inputs = joined_inputs(study, [x.trial.disturbances for x in options])
+    runs = _followed(study, options, inputs, handles.project(start, *bounds), bounds)
+    variants, least = {}, dict.fromkeys((x.name for x in options), np.inf)
+    for index, option in enumerate(options):
+        outcome = Outcome(option.trial, runs.take(slice(index * _VALIDATION_RUNS, (index + 1) * _VALIDATION_RUNS)))
+        if (regret := _regret(study, outcome)) < least[option.name]:
+            least[option.name] = regret
+            if option.law:
+                performance = performance_of(study.problem, outcome, False) if option.is_outage else None
+                variants[option.name] = Variant(option.law, performance, option.coverage)
     return variants
 
 
 def _regret(study: Study, outcome: Outcome) -> float:
-    """Over all runs: where nothing is feasible, a law should still miss least."""
-    optimum: Optimum = outcome.trial.optimum
-    trial = replace(outcome.trial, optimum=replace(optimum, violation=np.zeros(len(optimum.cost))))
-    return float(np.nan_to_num(Outcome(trial, outcome.runs).regrets(study.cost_scale)).mean())
+    """Over all runs, as a law should miss least where nothing is feasible. One that still creeps is no worse for it."""
+    trial, runs = outcome.trial, outcome.runs
+    trial = replace(trial, optimum=replace(trial.optimum, violation=np.zeros(trial.count)))
+    regrets = Outcome(trial, replace(runs, settled=np.ones(trial.count, dtype=bool))).regrets(study.cost_scale)
+    return float(np.nan_to_num(regrets).mean())
 
 
 def _followed(
-    study: Study, laws: Sequence[Law | None], inputs: Inputs, errors: Floats, start: Floats, held: Flags
+    study: Study, options: Sequence[_Option], inputs: Inputs, positions: Floats, bounds: tuple[Floats, Floats]
 ) -> Runs:
-    """Each law on its own equal part of the runs, with the `held` handles staying put. None holds them all."""
-    problem, handles, positions = study.problem, study.handles, start.copy()
-    lower, upper = np.where(held, start, handles.lower), np.where(held, start, handles.upper)
-    owners, moved = np.arange(len(start)) // (len(start) // len(laws)), np.zeros(len(start))
-    memory, steps = Memory(len(start)), np.zeros(len(start), dtype=np.intp)
+    """Each option on its own runs."""
+    problem, handles, errors = study.problem, study.handles, np.vstack([x.trial.errors for x in options])
+    owners, moved = np.arange(len(positions)) // _VALIDATION_RUNS, np.zeros(len(positions))
+    memory, steps = Memory(len(positions)), np.zeros(len(positions), dtype=np.intp)
     observed = problem.observe(positions, inputs, memory)
     live = np.flatnonzero(observed.ok)
     for _ in range(STEPS):
         setpoints, readings = positions[live], observed.readings[live] + errors[live]
         for index in np.unique(owners[live]).tolist():
-            if law := laws[index]:
-                own = owners[live] == index
-                bounds = lower[live[own]], upper[live[own]]
-                setpoints[own] = law.step(
-                    readings[own][:, problem.columns(law.sensors)], setpoints[own], bounds
-                ).setpoints
+            if law := options[index].law:
+                own, columns = owners[live] == index, problem.columns(law.sensors)
+                within = bounds[0][live[own]], bounds[1][live[own]]
+                setpoints[own] = law.step(readings[own][:, columns], setpoints[own], within).setpoints
         moved[live] = np.abs((setpoints - positions[live]) / handles.span).max(axis=1)
         going = moved[live] > SETTLED_WITHIN / 10  # further steps change no loss that is reported
         if not (live := live[going]).size:

@@ -195,7 +195,9 @@ class Trust:
         same = (seen.readings == self.last_readings) & rules.can_freeze
         count = np.count_nonzero(same)
         if moved < NOTICEABLE_STEP:
-            self.is_noisy = bool(count < np.count_nonzero(rules.can_freeze & ~np.isnan(seen.readings - self.last_readings)))
+            self.is_noisy = bool(
+                count < np.count_nonzero(rules.can_freeze & ~np.isnan(seen.readings - self.last_readings))
+            )
         self.surprise = (self.surprise - np.log(self.repeats + LEAST_REPEATS)) * same if count else same * 0.0
         self.repeats = self.repeats + LEARNING_RATE * (same - self.repeats)
         return bool(count and rules.doubts_repeats and self.is_noisy and self.surprise.max() > UNLIKELY_REPEATS)
