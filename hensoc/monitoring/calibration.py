@@ -19,7 +19,7 @@ from hensoc.monitoring.reconciliation.result import Reconciliation, Series
 from hensoc.numerics.arrays import Floats, Indices
 from hensoc.soc.design.problem import ControlProblem
 
-_LOOSE = 0.1
+_LOOSE = 0.1  # of a resistance: a sound exchanger scatters by a few per cent at most
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,7 @@ from hensoc.numerics.arrays import Floats
 from hensoc.tables.times import Times
 
 _AGEING = 2.0  # what was learned earlier counts with this many times its uncertainty, or it could never change
-_DEVIATIONS = 2.0
+_DEVIATIONS = 2.0  # a false change costs only a design, whose law must then prove itself
 _LEAST_SHARE = 0.08  # a smaller change of a film costs a law next to nothing
 _LEAST_OFFSET = 0.7  # the same for a sensor, in ordinary biases
 

@@ -13,11 +13,16 @@ from scipy.optimize import nnls
 from hensoc.monitoring.cleaning import robust_deviation
 from hensoc.numerics.arrays import Flags, Floats
 
-_BLOCK = 96
-_LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48])
-_RANGES = np.array([2.0, 5, 12, 30, 100])
+_BLOCK = 96  # rows that are weighed together: more would add time and next to no information
+_LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48])  # rows, at which the variogram is measured
+_RANGES = np.array([2.0, 5, 12, 30, 100])  # rows, in which a drift may return
 _OUTLYING = 3.0  # standard deviations
 _UPSET = 0.4  # of a full weight: a pair that earns less is a break in the record
+_GAP_SLACK = 3  # spacings, beyond twice the usual time that a move takes
+_FEWEST_PAIRS = 0.1  # the share of a lag's pairs that must lie within one stretch
+_SAME_LAG = 1.25  # times the usual time of a lag
+_WILDEST = 0.99  # the quantile at which squared changes are clipped
+_LEAST_NOISE = 0.01  # of the variance between neighbours, so that no row is taken as exact
 
 
 def _shapes(lags: Floats) -> Floats:
@@ -31,7 +36,7 @@ def _shapes(lags: Floats) -> Floats:
 def gaps(times: Floats, moved: Flags) -> Flags:
     """[pair]: rows that are too far apart to be neighbours, since anything may have happened between them."""
     passed = np.diff(times)
-    return passed > 2 * np.median(passed[moved] if moved.any() else passed) + 3
+    return passed > 2 * np.median(passed[moved] if moved.any() else passed) + _GAP_SLACK
 
 
 def variogram(times: Floats, signal: Floats, breaks: Flags) -> Floats:
@@ -40,15 +45,15 @@ def variogram(times: Floats, signal: Floats, breaks: Flags) -> Floats:
     for lag in _LAGS[max(1, len(times) // 4) >= _LAGS]:
         passed = times[lag:] - times[:-lag]
         near = stretch[lag:] == stretch[:-lag]
-        if lag > 1 and near.mean() < 0.1:
+        if lag > 1 and near.mean() < _FEWEST_PAIRS:
             break
-        near &= passed <= 1.25 * np.median(passed[near])
+        near &= passed <= _SAME_LAG * np.median(passed[near])
         squares = (signal[lag:] - signal[:-lag])[near] ** 2
         lags.append(passed[near].mean())
-        found.append(np.minimum(squares, np.quantile(squares, 0.99)).mean() / 2)
+        found.append(np.minimum(squares, np.quantile(squares, _WILDEST)).mean() / 2)
     level = np.maximum(found, 1e-12 * np.var(signal) + 1e-200)
     weights = nnls(_shapes(np.array(lags)) / level[:, None] * level[0], np.ones(len(level)), maxiter=1000)[0] * level[0]
-    weights[0] += 0.01 * level[0]
+    weights[0] += _LEAST_NOISE * level[0]
     return weights
 
 

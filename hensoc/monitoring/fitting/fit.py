@@ -32,7 +32,11 @@ Method = Literal["steps", "girei-linear", "girei-quadratic"]
 
 _LATER = 0.25  # of the moves
 _LEAST_EVIDENCE = 7.0  # a likelihood ratio of about 1000
-_DAMPING = 0.5
+_DAMPING = 0.5  # the loop then stays stable with a curvature that is four times the fitted one
+_USEFUL_SLOPE = 0.5  # a law whose predictions come true by less than half loses more than it gains
+_LEAST_HOLD, _SETTLING_TIMES = 4.0, 3  # rows, and settling times, for which a test holds each step
+_FEWEST_EARLIER_MOVES = 3
+_CALM_ROWS = 0.25  # with a smaller share, all rows show the range of the readings
 _BEYOND_TRIED = 0.15  # of the range that a handle has been through
 _MARGIN = 2.0  # standard deviations of a limit's sensor
 
@@ -51,7 +55,7 @@ class LaterCheck:
 
     @property
     def confirmed(self) -> bool:
-        return self.slope > 2 * self.error and self.slope > 0.5
+        return self.slope > 2 * self.error and self.slope > _USEFUL_SLOPE
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +106,7 @@ def fit(
     if found.evidence < _LEAST_EVIDENCE:
         raise refusal(f"the effect of the moves on {plant.objective} is lost in drift and noise")
     later = _check_later(plant, prepared, history, method, known)
-    if not (later.slope > 0 and later.slope + 2 * later.error > 0.5):
+    if not (later.slope > 0 and later.slope + 2 * later.error > _USEFUL_SLOPE):
         raise refusal(
             f"a fit to the earlier moves fails on those from {later.first} on (slope {later.slope:.2f} ± "
             f"{later.error:.2f}, where 1 is right)"
@@ -121,7 +125,7 @@ def fit(
 
 
 def _hold(history: History, prepared: Prepared) -> str:
-    rows = max(4.0, 3 * prepared.settling)
+    rows = max(_LEAST_HOLD, _SETTLING_TIMES * prepared.settling)
     if history.spacing is None:
         return f"{rows:.0f} rows"
     return f"{max(1.0, np.ceil(rows * (history.spacing / np.timedelta64(1, 'h')))):g} h"
@@ -148,7 +152,7 @@ def _check_later(plant: Plant, prepared: Prepared, history: History, method: Met
     first_late = int(len(moved) * (1 - _LATER))
     cut = (moved[first_late - 1] + 1 + moved[first_late]) // 2
     earlier, later = record.part(0, cut + 1), record.part(cut, len(record.cost))
-    if (earlier.moves != 0).sum(axis=0).min() < 3:
+    if (earlier.moves != 0).sum(axis=0).min() < _FEWEST_EARLIER_MOVES:
         raise InputError(
             f"{history.source}: a handle moved only at the end of the history, which is kept for the check. "
             "Step the handles in turn, so that each moves both early and late."
@@ -251,7 +255,7 @@ def _model(plant: Plant, prepared: Prepared, found: Estimate, method: Method, la
     law = _with_constraints(law, [x for x in limits if not found.unmoved[variables.index(x.variable)]], prepared, found)
     if plant.holders:
         notes.append("A holder is kept off its bounds by its position alone, so the law leaves a saturation slowly.")
-    calm = calm if calm.mean() > 0.25 else np.ones_like(calm)
+    calm = calm if calm.mean() > _CALM_ROWS else np.ones_like(calm)
     inputs = record.inputs[calm]
     return Model(
         name=plant.name,

@@ -16,7 +16,10 @@ from hensoc.soc.law.polynomial import Polynomial, pairs
 
 _RESPONDS = 3.0  # standard errors
 _MOST_QUADRATIC_FACTORS = 8
-_PRIOR_SIZES = (0.0, *np.geomspace(0.1, 1e7, 17))
+_PRIOR_SIZES = (0.0, *np.geomspace(0.1, 1e7, 17))  # variances of the varying terms, from which the evidence chooses
+_SQUARE_PRIORS = (0, 0.003, 0.03)  # the same for the squares, as shares of that
+_REAL_FACTOR = 3  # times the variance that noise gives it
+_AMPLE_MOVES = 10  # for each term
 _SLIGHT = 0.1  # of one sensor's variance
 _WORTH_SQUARES = 25.0  # in log evidence: squares extrapolate badly, so they must be plainly needed
 
@@ -110,7 +113,7 @@ def estimate(record: Record, upstream: list[int]) -> Estimate:
     # The factors are what the readings would be with the handles at their mean: the disturbances, in effect.
     undo = np.vstack([np.eye(sensors), -(responses * scale[sensors:] / scale[:sensors, None]).T])
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov((scaled @ undo).T)))
-    kept = np.flatnonzero(variances > 3 * ((record.noise / scale[:sensors]) ** 2) @ axes**2)[::-1]
+    kept = np.flatnonzero(variances > _REAL_FACTOR * ((record.noise / scale[:sensors]) ** 2) @ axes**2)[::-1]
     variances, projection = variances[kept], undo @ axes[:, kept] / np.sqrt(variances[kept])
     factors, offsets = midway(scaled @ projection), midway(scaled[:, sensors:])
     moves = record.moves / scale[sensors:]
@@ -124,7 +127,7 @@ def estimate(record: Record, upstream: list[int]) -> Estimate:
     varying = (moves[:, :, None] * shapes[:, None, :]).reshape(len(moves), -1)
     plain = sure.shape[1]
     # With few moves, terms that are fitted freely would pass drift off as signal.
-    ample = (np.arange(shapes.shape[1]) < len(kept)) & (record.moved.sum() > 10 * size * len(kept))
+    ample = (np.arange(shapes.shape[1]) < len(kept)) & (record.moved.sum() > _AMPLE_MOVES * size * len(kept))
     judged = np.r_[np.ones(plain, bool), np.tile(ample, size)]
     change, terms = weighted(record.times, np.diff(record.cost), np.hstack([sure, varying]), record.moved, judged)
 
@@ -137,7 +140,7 @@ def estimate(record: Record, upstream: list[int]) -> Estimate:
     unit = 1 / np.mean((terms[:, drift.shape[1] : drift.shape[1] + size] ** 2).sum(axis=0))
     # A factor that hardly varied may vary much more later, so it is allowed little effect.
     allowed, fits = variances / np.sqrt(variances + _SLIGHT), []
-    for linear, square in product(_PRIOR_SIZES, (0, 0.003, 0.03)):
+    for linear, square in product(_PRIOR_SIZES, _SQUARE_PRIORS):
         prior = unit * linear * np.tile(np.r_[allowed, np.full(len(first), square)], size)
         gain, fitted, covariance = _posterior(moments, prior)
         fits.append((gain - _WORTH_SQUARES * (square > 0), fitted, covariance))

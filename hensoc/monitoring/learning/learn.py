@@ -17,13 +17,14 @@ from hensoc.monitoring.reconciliation.sensors import Instruments
 from hensoc.numerics.arrays import Floats
 
 DRAWS = 60
+"""Plants that the readings cannot rule out. So many give the range of a gain to a tenth."""
 
 _FIRST_SCATTER = 0.04  # of a resistance about its model: so loose that an unknown cleaning does little harm
 _LEAST_SCATTER = 0.003  # no exchanger follows the model more closely
 _LEAST_DUTY_ERROR = 3e-4  # of the duty, for an exchanger that is pinched
 _FIRST_ITERATIONS = 3
-_ROUNDS_OF_JUDGING = 2
-_STEP = 1e-6
+_ROUNDS_OF_JUDGING = 2  # the first comes close, and the second corrects it
+_STEP = 1e-6  # of forward differences
 _IMPOSSIBLE_FILMS = 1.1  # times the whole resistance: the fit has then explained something else by them
 _FELT = 0.02  # the share of a change of flow that must show in a UA
 _CLEANEST = 0.1  # the quantile of the resistances that stands for the cleanest state, in spite of their noise

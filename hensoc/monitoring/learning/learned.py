@@ -14,7 +14,7 @@ from hensoc.numerics.arrays import Floats
 
 _MOST_FOULED = 3.0
 """A stated size that is more times the cleanest one seen is taken for a guess, and not for the clean exchanger."""
-_NO_FILM = 1e-6
+_NO_FILM = 1e-6  # the uncertainty of a share that is not in doubt
 
 
 @dataclass(frozen=True, eq=False)

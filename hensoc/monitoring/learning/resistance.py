@@ -19,10 +19,10 @@ _FEWEST_BLOCKS_IN_INTERVAL = 10
 _BEND = 0.03  # how far the course may leave a straight line from one knot to the next, as a standard deviation
 _ANY_LEVEL = 10.0  # the same for the level itself, which only keeps the equations regular
 _LEAST_CLEANING = 0.05  # the share of the resistance that a cleaning removes at the least
-_CLEANING_DEVIATIONS = 6.0
+_CLEANING_DEVIATIONS = 6.0  # high, since every block of every exchanger is tried
 _BLOCKS_BESIDE_A_CLEANING = 2
 _REAL_VARIATION = 12.0  # times the variance that noise gives a flow
-_MOST_MEMORY = 0.9
+_MOST_MEMORY = 0.9  # a larger correlation between neighbours cannot be told from a trend
 _WILD = 4.0  # deviations
 
 FIRMLY = 1e3
