@@ -39,7 +39,7 @@ class Search:
         self._task, self._steps = task, 0
         annealer, random = self._annealer, self._random
         random.seed(task.seed)
-        if not self._offered:
+        if not (self._offered or task.starts):
             self._next_news = time.monotonic() + _NEWS_SECONDS
             task.deadline = max(task.deadline, time.monotonic() + _LEAST_SECONDS)
         pool = [annealer.state_of(SizedNetwork.from_json(start).layout) for start in task.starts]
