@@ -1,3 +1,4 @@
+import csv
 import json
 import os
 import signal
@@ -34,6 +35,11 @@ def test_a_stream_table_becomes_a_network_that_the_other_commands_accept(cli, tm
     assert cli("design", out, "--method", "gradient-linear", "--samples", 300, "--json").json["chosen"]
     report = out.with_suffix(".html").read_text(encoding="utf-8")
     assert "<b>flue" not in report and all(word in report for word in ("Grid diagram", "Distance from the targets"))
+    with open(result["data_sheets"], encoding="utf-8-sig") as file:
+        sheets = {row["unit"]: float(row["duty (kW)"]) for row in csv.DictReader(file)}
+    assert sheets == pytest.approx({name: simulated["values"][f"{name}.duty"] for name in sheets})
+    assert len(sheets) == result["unit_count"] and "Data sheets" in report and "pinch, 150 / 140 °C" in report
+    assert result["branch_bound"]["cost"] >= 0
 
 
 def test_the_same_seed_and_iterations_give_the_same_network():

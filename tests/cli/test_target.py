@@ -20,7 +20,7 @@ def test_a_table_gives_text_a_report_and_the_problem_table(cli, tmp_path):
     assert "heating, kW" in outcome.out
     assert "Assumed a least approach of 10 K" in outcome.err
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
-    assert page.count("<svg") == 3 and "<b>$x$" not in page and "<i>plant" not in page
+    assert page.count("<svg") == 5 and "<b>$x$" not in page and "<i>plant" not in page
     with (tmp_path / "out" / "problem-table.csv").open(encoding="utf-8-sig") as file:
         assert [float(row["heat out (kW)"]) for row in csv.DictReader(file)] == approx([40, 0, 60])
 
@@ -28,7 +28,7 @@ def test_a_table_gives_text_a_report_and_the_problem_table(cli, tmp_path):
 def test_each_period_is_reported(cli, tmp_path):
     result = cli("target", "hydrotreater", "--json", "--out", tmp_path).json
     assert [pinch["period"] for pinch in result["pinches"]] == list(result["periods"]) == ["start", "middle", "end"]
-    assert (tmp_path / "report.html").read_text(encoding="utf-8").count("<svg") == 3 * 2 + 1
+    assert (tmp_path / "report.html").read_text(encoding="utf-8").count("<svg") == 3 * 4 + 1
 
 
 def test_a_report_with_only_hot_streams(cli, tmp_path):
