@@ -2,6 +2,7 @@
 
 import asyncio
 import statistics
+import subprocess
 import tempfile
 import time
 from dataclasses import replace
@@ -23,6 +24,7 @@ from hensoc.services.bridge.running import silence_library
 from hensoc.services.client import Client
 from hensoc.soc.law.model import Model
 from hensoc.soc.law.polynomial import Polynomial
+from tests.contract.installing import Installation, uv
 from tests.services.bridge.foreign_dcs import ON, PASSWORD, SCAN, ForeignDcs, at
 from tests.services.bridge.own_plant import bridge_data, integrated_loss
 from tests.services.running import Process
@@ -131,12 +133,27 @@ def loss_row(name: str, folder: Path) -> str:
     return f"| {name} | {direct.integrated_loss:.3g} | {loss:.3g} | {loss / direct.integrated_loss:.2f} |"
 
 
+def demo_start(folder: Path) -> str:
+    """The first run of a fresh installation, which compiles every module that it imports."""
+    installation = Installation.create(folder / "environment")
+    uv("build", "--wheel", "--out-dir", folder)
+    installation.install(next(folder.glob("*.whl")))
+    start, command = time.perf_counter(), ["hensoc", "demo", "--no-browser", "--for", "60"]
+    pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
+    with subprocess.Popen(command, cwd=folder, env=installation.environment, text=True, **pipes) as demo:
+        next(line for line in demo.stderr if "the first move" in line)
+        seconds = time.perf_counter() - start
+        demo.terminate()
+    return f"From a fresh wheel outside the checkout, `hensoc demo` makes its first move after {seconds:.0f} s."
+
+
 def run() -> str:
     silence_library()
     with tempfile.TemporaryDirectory() as name:
         cycles = cycle_table(Path(name))
+        start = demo_start(Path(name))
         rows = [loss_row(case, Path(name)) for case in ("two-branch", "crude-preheat")]
     losses = "The integrated loss in K h, over the step and the ramp of `loop`'s standard scenario."
     return "\n".join(
-        [cycles, "", losses, "", "| case | `loop` | through the bridge | ratio |\n|---|---|---|---|", *rows]
+        [cycles, "", losses, "", "| case | `loop` | through the bridge | ratio |\n|---|---|---|---|", *rows, "", start]
     )

@@ -15,6 +15,7 @@ from hensoc.files import finishing_despite_open_files
 
 # In the order of an engineer's work. Each module has `command`: a function, or a group of them.
 COMMANDS = {
+    "demo": "demo",
     "new": "new",
     "import": "import_flowsheet",
     "simulate": "simulate",

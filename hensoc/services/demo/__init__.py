@@ -1,0 +1,1 @@
+"""`hensoc demo`: the simulated crude train, the service and the bridge, in one process."""
