@@ -18,6 +18,7 @@ from hensoc.reports.design_summary import (
     design_answer,
     fallbacks_table,
     methods_table,
+    outages_table,
     sensor_curve_table,
     trials_table,
 )
@@ -148,6 +149,9 @@ def _sensor_sections(design: Design) -> list[Section]:
             "Where the other sensors cannot beat constant handles, the fallback is those."
         )
         sections.append(Section("If a sensor fails", [ReportTable(*fallbacks_table(design), caption)]))
+    if (outages := outages_table(design))[1]:
+        caption = "The law that takes over while one exchanger is out of service, against the optimum without it."
+        sections.append(Section("If an exchanger is out", [ReportTable(*outages, caption)]))
     return sections
 
 

@@ -101,6 +101,12 @@ def fallbacks_table(design: Design) -> Rows:
     return ["failed sensor", "fallback", *_loss_header(design)], rows
 
 
+def outages_table(design: Design) -> Rows:
+    results = {name: x.validation for name, x in design.model.outages.items() if x.validation}
+    rows = [[name, *_loss_cells(result), result.runs - result.infeasible] for name, result in results.items()]
+    return ["out of service", *_loss_header(design), "feasible runs"], rows
+
+
 def basis_of(design: Design, result: Performance) -> str:
     """On what a table's figures were found."""
     return f"{result.runs:,} fresh disturbances{', estimated on the surrogate' if design.budget else ''}"

@@ -13,7 +13,7 @@ from hensoc.soc.design.campaign_study import Study
 from hensoc.soc.design.comparison import Candidate
 from hensoc.soc.design.coverage import consistency_of
 from hensoc.soc.design.sampling import disturbance_ranges
-from hensoc.soc.design.validation import Outcome, run_loop
+from hensoc.soc.design.validation import Outcome, follow_laws, run_loop, steps_to_arrive
 from hensoc.soc.law.control_law import Law
 from hensoc.soc.law.model import Model, Objective, ObjectiveWorth, TrainedSensor
 
@@ -70,6 +70,7 @@ def _visited(study: Study, law: Law) -> Floats:
     ends = run_loop(study.problem, law, training, watch)
     # Right after a step of the disturbances, the handles still stand where the last one left them.
     again = np.arange(min(training.count, _STEPS_BETWEEN))
-    run_loop(study.problem, law, training.take(again), watch, np.roll(ends.positions[again], 1, axis=0))
+    stepped, left = training.take(again), np.roll(ends.positions[again], 1, axis=0)
+    follow_laws(study.problem, [law], stepped.disturbances, stepped.errors, watch, left, steps_to_arrive(study.problem))
     rows.append(np.hstack([ends.observed.readings + training.errors, ends.positions])[ends.observed.ok])
     return np.vstack(rows)

@@ -160,7 +160,7 @@ def design(
 def _stages(contenders: Sequence[Method], others: Sequence[Method], selects: bool, fallbacks: bool) -> dict[str, float]:
     """About how long each takes, against the others, on the bundled cases."""
     fits = {x.name: 3.0 if isinstance(x, Gradient) else 0.4 * (x is not CONSTANT) for x in (*contenders, *others)}
-    stages = {"optimum": 2.5, "selection": 10.0 * selects, "validation": 0.5, "assessment": 2.0}
+    stages = {"optimum": 2.5, "selection": 10.0 * selects, "validation": 0.7, "assessment": 4.0}
     return {**stages, **fits, "fallbacks": 3.0 * fallbacks, "variants": 2.0 * fallbacks}
 
 

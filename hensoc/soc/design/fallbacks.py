@@ -16,6 +16,7 @@ from hensoc.soc.law.model import Fallback
 MOST_SENSORS = 100
 """A model's size grows with the square of its sensors, so beyond this it has no fallbacks."""
 _RUNS = 200
+_MOST_RETUNED = 4  # in a large network, where each takes as long as six fallbacks
 _MORE_TROUBLE = 0.02  # of the runs: less is chance
 
 
@@ -38,6 +39,8 @@ def design_fallbacks(study: Study, method: str, chosen: Candidate, constant: Law
     for (name, law), outcome in zip(first.items(), outcomes, strict=True):
         options[name].append((method if refit else laws.method, law, outcome))
     troubled = [name for name in rests if _trouble(options[name][0][2]) > _trouble(main) + _MORE_TROUBLE]
+    if study.effort.thrifty:
+        troubled = sorted(troubled, key=lambda name: -options[name][0][2].violated.sum())[:_MOST_RETUNED]
     second = dict(zip(troubled, laws.retuned([rests[name] for name in troubled]), strict=True))
     for (name, law), outcome in zip(second.items(), validate_all(problem, [*second.values()], trial), strict=True):
         options[name].append((laws.method, law, outcome))

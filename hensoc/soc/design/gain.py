@@ -7,7 +7,7 @@ import numpy as np
 from hensoc.numerics.arrays import Floats
 from hensoc.soc.design.problem import ControlProblem, Inputs, Observed
 from hensoc.soc.design.sampling import disturbance_axes, disturbances_at, draw_parameters
-from hensoc.soc.design.validation import VIOLATED_BEYOND, Outcome, follow_laws
+from hensoc.soc.design.validation import VIOLATED_BEYOND, Outcome, follow_laws, steps_to_arrive
 from hensoc.soc.law.control_law import Law
 
 PLANTS = 50
@@ -47,7 +47,7 @@ def gains_of(
         return None
     each = max(_LEAST_RUNS_EACH, outcome.trial.count // PLANTS)
     inputs, held = _plants(problem, errors, each, rng)
-    ends = follow_laws(problem, [law], inputs, held)[0].observed
+    ends = follow_laws(problem, [law], inputs, held, most_steps=steps_to_arrive(problem))[0].observed
 
     def over(positions: Floats) -> Gain:
         still = held_still(problem, positions, outcome.trial.disturbances, outcome.trial.count)

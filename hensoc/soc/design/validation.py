@@ -102,6 +102,11 @@ def run_loops(problem: ControlProblem, laws: Sequence[Law], trial: Trial) -> lis
     return [runs for batch in batches for runs in follow_laws(problem, batch, trial.disturbances, trial.errors)]
 
 
+def steps_to_arrive(problem: ControlProblem) -> int:
+    """For runs of which only the cost or the path matters. In a large network, a few that crawl take most time."""
+    return STEPS // 2 if is_large(problem) else STEPS
+
+
 def follow_laws(
     problem: ControlProblem,
     laws: Sequence[Law],
@@ -109,6 +114,7 @@ def follow_laws(
     errors: Floats,
     watch: Watcher | None = None,
     start: Floats | None = None,
+    most_steps: int = STEPS,
 ) -> list[Runs]:
     """Each law at each of these disturbances and sensor errors. It needs no optimum."""
     handles, count, memory = problem.handles, len(errors), Memory(len(errors))
@@ -123,7 +129,7 @@ def follow_laws(
     steps, moved = np.zeros(len(cases), dtype=np.intp), np.full(len(cases), np.inf)
     at_rest = SETTLED_WITHIN if problem.description.expensive else _AT_REST_IF_LARGE if is_large(problem) else _AT_REST
     live = np.flatnonzero(observed.ok)
-    for step in range(1, STEPS + 1):
+    for step in range(1, most_steps + 1):
         readings, setpoints = observed.readings[live] + errors[cases[live]], positions[live]
         if watch:
             watch(live, positions[live], readings)
