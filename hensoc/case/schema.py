@@ -16,6 +16,7 @@ from pydantic import (
     model_validator,
 )
 
+from hensoc.case.cleaning_table import CleaningTable
 from hensoc.case.dynamics_table import DynamicsTable
 from hensoc.case.quantities import Difference, Name
 from hensoc.case.simulator_table import SimulatorTable
@@ -68,6 +69,7 @@ class Case(TomlTable):
     dynamics: DynamicsTable | None = None
     synthesis: SynthesisTable | None = None
     site: SiteTable | None = None
+    cleaning: CleaningTable | None = None
 
     _source: str = PrivateAttr("case")
     _folder: Path | None = PrivateAttr(None)

@@ -24,6 +24,7 @@ COMMANDS = {
     "synthesize": "synthesize",
     "retrofit": "retrofit",
     "reconcile": "reconcile",
+    "cleaning": "cleaning",
     "operability": "operability",
     "design": "design",
     "fit": "fit",

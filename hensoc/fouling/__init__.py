@@ -1,0 +1,1 @@
+"""What fouling costs, and what to clean when."""
