@@ -13,7 +13,7 @@ nav:
   - Describe the plant: [case-file.md, tables.md, plant-data.md, simulators.md, dwsim.md]
   - Design the control: [methods.md, operability.md, loop.md]
   - Run it: [dcs.md, bridge.md, live.md, grpc.md]
-  - Save heat: [targeting.md, retrofit.md, synthesis.md]
+  - Save heat: [fouling.md, targeting.md, retrofit.md, synthesis.md]
   - Reference:
       - commands.md
       - reference/options.md

@@ -22,7 +22,8 @@ def write_cleaning(folder: Path, study: CleaningStudy) -> list[Path]:
     if plan := study.plan:
         written.append(folder / "schedule.csv")
         header = "period", "exchanger", "starts after [d]", "out for [h]", "cost of cleaning"
-        write_csv(written[1], header, _schedule_rows(plan))
+        rows = _schedule_rows(plan)
+        write_csv(written[1], {name: [row[index] for row in rows] for index, name in enumerate(header)})
     return written
 
 

@@ -97,7 +97,8 @@ class Handles:
     @cached_property
     def membership(self) -> Floats:
         """[handle, split]: 1 where the handle is a branch of the split."""
-        return np.array([[name in split for split in self.splits] for name in self.names], dtype=float)
+        rows = [[name in split for split in self.splits] for name in self.names]
+        return np.array(rows, dtype=float).reshape(len(self.names), len(self.splits))
 
     @cached_property
     def _sharing(self) -> Floats:
