@@ -57,7 +57,7 @@ def _stated(case: Case, table: CleaningTable, key: str, names: tuple[str, ...]) 
     for name in names:
         if name not in value and OTHERS not in value:
             raise case.error(("cleaning", key), f"it has no value for {name}. Add one, or one for '{OTHERS}'.")
-    return [value.get(name, value.get(OTHERS)) for name in names]
+    return [value[name if name in value else OTHERS] for name in names]
 
 
 def _check_names(case: Case, table: CleaningTable) -> None:

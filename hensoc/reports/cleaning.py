@@ -78,11 +78,11 @@ def _schedule_chart(plan: CleaningPlan) -> str:
     with new_figure(9, 1 + 0.28 * len(names)) as figure:
         axes = figure.add_subplot()
         for row, job in enumerate(rules.jobs):
-            closed = np.flatnonzero(~rules.may_go_out[:, row]) + 1
+            closed = (np.flatnonzero(~rules.may_go_out[:, row]) + 1).tolist()
             axes.broken_barh([(period, 1) for period in closed], (row - 0.5, 1), color=MUTED, alpha=0.15, linewidth=0)
             bars = [(period, rules.takes[row] / rules.period) for period in plan.best.cleanings[job.exchangers[0]]]
             axes.broken_barh(bars, (row - 0.35, 0.7), color=COLD)
-        for period in np.flatnonzero(rules.turnaround) + 1:
+        for period in (np.flatnonzero(rules.turnaround) + 1).tolist():
             axes.axvline(period, color=GOOD, linewidth=3, label="turnaround")
             axes.legend(loc="lower right", bbox_to_anchor=(1, 1))
         axes.set_yticks(range(len(names)), names)
