@@ -102,7 +102,7 @@ class SimulatorTable(TomlTable):
         if not self.external and (unused := self.model_fields_set - {"connector", "remote", "timeout"}):
             raise InputError(f'{min(unused)} is for an external simulator. Name one, as in connector = "dwsim"')
         if self.in_process and not self.plug_in:
-            raise InputError("in_process is for plug-ins. DWSIM and FMUs can hang, so they always run in workers")
+            raise InputError("in_process is for plug-ins. DWSIM or an FMU can hang, so it always runs in workers")
         entries: list[tuple[str, MappedVariable | HeldTarget]] = [*self.variables.items(), *self.targets.items()]
         for name, entry in entries:
             # Text is converted on opening, when the simulator has told the unit.

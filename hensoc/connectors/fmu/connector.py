@@ -40,8 +40,11 @@ _Seconds = Annotated[float, Field(gt=0), in_unit("s")]
 
 class FmuOptions(TomlTable):
     step: _Seconds | None = None
+    """The communication step, in the model's time."""
     least_time: _Seconds | None = None
+    """The shortest run. Make it over twice the longest dead time."""
     most_time: _Seconds | None = None
+    """The longest run. A point that is not steady by then fails."""
 
 
 def schedule_for(fmu: Fmu, options: FmuOptions, precision: float = PRECISION) -> Schedule:
