@@ -113,6 +113,8 @@ class Feed:
     def _remaining(self, solution: Solution) -> Floats:
         """The heat that it is short of its target: per cent of a latent heat, or else K at its mean capacity rate."""
         left = solution.state[enthalpy(self.passage.outlet)] - self.goal(solution.state)
+        if self.stream.soft:  # standing still, it takes on its partner's temperature and gives no heat
+            left = left * (without_trickle(solution.state[flow(self.passage.inlet)]) > 0)
         return (left if self.stream.side == "hot" else -left) / self.network.media[self.name].per_kelvin
 
 

@@ -76,7 +76,7 @@ class Network:
 def misses(flowsheet: Flowsheet, values: Any) -> dict[str, Any]:
     """How far each target is missed and each implied limit passed, at one point or many, in K or per cent.
 
-    A stream that stands still misses nothing.
+    A stream that stands still misses nothing, and an idle unit passes no limit.
     """
     case, found = flowsheet.case, {}
     for name, stream in case.streams.items():
@@ -91,7 +91,8 @@ def misses(flowsheet: Flowsheet, values: Any) -> dict[str, Any]:
         if limit != case.limits.get(name):
             scale = 0.01 * (limit.max or 1.0) if name.endswith(("total_duty", "total_mcp")) else 1.0
             ends = (-np.inf if limit.min is None else limit.min, np.inf if limit.max is None else limit.max)
-            found[f"{name} passes its limit"] = np.abs(values[name] - np.clip(values[name], *ends)) / scale
+            working = values.get(f"{name.rpartition('.')[0]}.duty", 1.0) != 0
+            found[f"{name} passes its limit"] = working * np.abs(values[name] - np.clip(values[name], *ends)) / scale
     return found
 
 

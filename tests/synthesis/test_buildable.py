@@ -126,6 +126,13 @@ def test_a_soft_stream_gets_no_cooler_and_steam_is_raised():
     assert raising.utility_duties == approx({"steam, raised": 50 * (300 - 190)}, abs=0.1) and raising.hot_utility == 0
 
 
+def test_streams_with_limits_may_stand_still_in_a_period():
+    streams = {"H": (300, 100, 20, {"soft": True}), "C": (20, 150, 10, {"max_temperature": 155})}
+    periods = {"both": {"duration": 8}, "no heat": {"set": {"H.mcp": 0}}, "no feed": {"set": {"C.mcp": 0}}}
+    network = best(site(streams, steam=STEAM, water=WATER) | {"periods": periods}, 60)
+    assert network.hot_utility == approx(1300 / 10, rel=1e-3)
+
+
 @pytest.mark.parametrize(("largest", "shells"), [(None, 2), (15, 4)])
 def test_shells_are_counted_corrected_and_costed(largest, shells):
     data = site({"H": (100, 60, 10), "C": (30, 70, 10)}, steam=STEAM, water=WATER)
