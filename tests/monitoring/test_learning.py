@@ -104,7 +104,7 @@ def test_an_outage_widens_no_range():
 def test_a_falling_rate_is_not_taken_for_fouling():
     calibration = calibrate(reconcile(DATA / "two.toml", DATA / "rate-cut.csv"), gains=False)
     assert not any(table.fouling for table in calibration.case.exchangers.values())
-    assert "Flow and fouling cannot be told apart in E1 and E2" in " ".join(calibration.notes)
+    assert "Flow and fouling cannot be told apart in E1, E2" in " ".join(calibration.notes)
 
 
 def test_a_quiet_plant_teaches_nothing_false(tmp_path):
