@@ -12,7 +12,7 @@ nav:
   - tutorial.md
   - Describe the plant: [case-file.md, tables.md, plant-data.md, simulators.md, dwsim.md]
   - Design the control: [methods.md, operability.md, loop.md]
-  - Run it: [dcs.md, bridge.md, live.md, grpc.md]
+  - Run it: [dcs.md, bridge.md, live.md, grpc.md, export.md]
   - Save heat: [fouling.md, targeting.md, retrofit.md, synthesis.md]
   - Reference:
       - commands.md

@@ -61,17 +61,18 @@ class Response:
 
     def slopes_at(self, positions: Floats) -> Floats:
         """[point, sensor, handle]. Beyond the samples they stay as at their edge, or they would change sign."""
-        return self.slopes(np.minimum(np.maximum(positions, self._edges[0]), self._edges[1])).reshape(
+        return self.slopes(np.minimum(np.maximum(positions, self.edges[0]), self.edges[1])).reshape(
             -1, *self.spread.shape
         )
 
     def to(self, start: Floats, move: Floats) -> Prediction:
         middle = start + 0.5 * move
-        is_sampled = not np.count_nonzero((middle < self._edges[0]) | (middle > self._edges[1]))
+        is_sampled = not np.count_nonzero((middle < self.edges[0]) | (middle > self.edges[1]))
         return Prediction(self.slopes_at(middle[None])[0].dot(move), self.spread.dot(np.abs(move)), is_sampled)
 
     @cached_property
-    def _edges(self) -> tuple[Floats, Floats]:
+    def edges(self) -> tuple[Floats, Floats]:
+        """Of the sampled positions."""
         reach = SAMPLED_SIGMAS * self.slopes.scale
         return self.slopes.centre - reach, self.slopes.centre + reach
 
