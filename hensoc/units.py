@@ -45,6 +45,9 @@ _AMBIGUOUS = {
     r"(?i)\bm ?btuh?\b": _THOUSAND_OR_MILLION + "kBtu or MMBtu",
     r"(?i)\bm ?(?:lb[sm]?|pph)\b": _THOUSAND_OR_MILLION + "klb",
     r"(?i)\bm ?(?:bbl|bp?s?d)\b": _THOUSAND_OR_MILLION + "kbbl",
+    r"(?i)\bm ?gal\b": _THOUSAND_OR_MILLION + "gal or m3",
+    r"(?i)\bgr\b": "gr is a gram to some and a grain to others. Write g",
+    r"(?i)\bam\^?3": "an actual cubic metre is one at the line's temperature. Write a mass flow, or m3 at 15.6 °C",
     r"(?i)\bm ?kcal\b": _THOUSAND_OR_MILLION + "Mcal or Gcal",
     r"(?i)\b(?:mt|tons?|mtp[hd])\b": "write t for a metric tonne, or short_ton",
     r"\bm(?:J|Wh?|Wth?|Pa[ag]?|cal)(?![a-z])": "a small m is a thousandth. Write M for a million",
@@ -117,6 +120,8 @@ _SPELLINGS = {
     "(lb/h)": "pph lbh",
     "(klb/h)": "kpph klbh",
     "(m^3/h)": "cmh",
+    "(liter/s)": "lps",
+    "(liter/h)": "lph",
     "(liter/minute)": "lpm",
     "(gallon/minute)": "gpm usgpm",
     "(gallon/h)": "gph",
@@ -152,7 +157,7 @@ def _spelled_out(text: str) -> tuple[str, bool]:
         unit = ""
     if pressure := _GAUGE_OR_ABSOLUTE.fullmatch(unit):
         unit = "force_kilogram/cm^2" if pressure[1].casefold().startswith(("kg", "ksc")) else pressure[1]
-    unit = re.sub(r"(?i)^b/d$", "bpd", unit)
+    unit = re.sub(r"(?i)^(k?)b/d$", r"\1bpd", unit)
     for pattern, spelling in _REWRITINGS:
         unit = pattern.sub(spelling, unit)  # type: ignore[call-overload]
     # Engineers write kJ/kg K for kJ/(kg K): all that follows a slash divides.

@@ -1,12 +1,14 @@
 """Putting readings that each have their own time into rows, one sensor after another to spare memory."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hensoc.errors import InputError
+from hensoc.errors import InputError, listing
 from hensoc.tables.reader import DataTable
 from hensoc.tables.store import MAX_CELLS
 from hensoc.tables.time_column import Stamps
@@ -42,8 +44,12 @@ def align(
     """A column for each of `sensors`, and a row for each time or each interval, in order."""
     table = tracks[0].table
     dated = _check_clocks(tracks, interval)
-    clocks = dict.fromkeys(track.stamps for track in tracks)
-    moments = np.unique(np.concatenate([stamps.used() for stamps in clocks if stamps])).astype(np.int64)
+
+    @cache
+    def moments_of(clocks: frozenset[Stamps | None]) -> Ticks:
+        return np.unique(np.concatenate([stamps.used() for stamps in clocks if stamps])).astype(np.int64)
+
+    moments = moments_of(frozenset(track.stamps for track in tracks))
     if not len(moments):
         raise InputError(f"{table.source}: none of the sensors' readings has a time.")
     step = int(parse_interval(interval).astype(np.int64)) if interval else 1
@@ -52,8 +58,8 @@ def align(
         raise _unaligned(table, len(grid))
 
     values = np.full((len(grid), len(sensors)), np.nan, order="F")
-    entries = filled = spanned = held = clashes = 0
-    first_clash = ""
+    entries = filled = spanned = clashes = 0
+    first_clash, held = "", Counter[str]()
     for column, sensor in zip(values.T, sensors, strict=True):
         own = [track for track in tracks if track.sensor == sensor]
         ticks, numbers = _entries(own)
@@ -63,20 +69,27 @@ def align(
             screen(sensor, ticks.astype("M8[ms]"), numbers)
         entries += len(ticks)
         ticks, numbers, clashing = _one_for_each_time(ticks, numbers)
-        if interval:
-            column[:] = _averages(ticks, _ends(ticks, moments), numbers, grid, step)
-            held += int((~np.isnan(column) & ~np.isin(grid, ticks // step * step)).sum())
-            continue
-        rows = np.searchsorted(grid, ticks)
-        column[rows] = np.where(clashing, np.nan, numbers)
-        filled, spanned = filled + len(rows), spanned + rows[-1] - rows[0] + 1
         if clashing.any() and not clashes:
             when = f" at {ticks[clashing][0].astype('M8[ms]').astype('M8[s]')}" if dated else ""
             first_clash = f"{own[0].label}{when}"
         clashes += int(clashing.sum())
-    if held:
-        table.note(f"In {held:,} intervals a tag had no entry, and its last value was held.")
-    if clashes:
+        if interval:
+            ends = _ends(ticks, moments_of(frozenset(track.stamps for track in own)))
+            column[:] = _averages(ticks, ends, numbers, grid, step)
+            held[own[0].label] += int((~np.isnan(column) & ~np.isin(grid, ticks // step * step)).sum())
+            continue
+        rows = np.searchsorted(grid, ticks)
+        column[rows] = np.where(clashing, np.nan, numbers)
+        filled, spanned = filled + len(rows), spanned + rows[-1] - rows[0] + 1
+    if held.total():
+        most = listing((f"{label} ({count:,})" for label, count in (+held).most_common()), most=3)
+        table.note(f"In {held.total():,} intervals a tag had no entry, and its last value was held: {most}.")
+    if clashes and interval:
+        table.warn(
+            f"At {clashes:,} times a tag has several values (first {first_clash}), and their mean was used. "
+            "Check that they are all readings of that sensor. If the clocks went back then, give --timezone."
+        )
+    elif clashes:
         _report_clashes(tracks, clashes, entries, first_clash)
     if not interval and (filled < _LEAST_FILLED * spanned or _rarely_together(values, filled)):
         raise _unaligned(table, len(grid))
@@ -135,7 +148,7 @@ def _ends(ticks: Ticks, moments: Ticks) -> Ticks:
     """Until when each entry holds.
 
     Historians store a value only when it changes, so it holds until the tag's next entry, good or bad. But a tag that
-    is read at even steps does not hold across a time in which nothing at all was recorded.
+    is read at even steps does not hold across a time in which its own tables recorded nothing: `moments` are theirs.
     """
     ends, steps = np.r_[ticks[1:], _NEVER], np.diff(ticks)
     period = int(np.median(steps)) if len(steps) > 2 else 0

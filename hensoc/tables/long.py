@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from hensoc.errors import InputError, listing
 from hensoc.tables.aligning import Track
-from hensoc.tables.quality import Qualities, holds_qualities
+from hensoc.tables.quality import MarkCounts, Qualities, holds_qualities
 from hensoc.tables.reader import Column, DataTable
 from hensoc.tables.sensor_names import Match, SensorNames
 from hensoc.tables.sensor_units import SensorUnits
@@ -59,7 +59,9 @@ def _holds_numbers(column: Column) -> bool:
     return column.cells.plain is not None or 2 * sum(map(is_number, some)) > len(some)
 
 
-def long_tracks(table: DataTable, tags: Column, names: SensorNames, units: SensorUnits) -> list[Track]:
+def long_tracks(
+    table: DataTable, tags: Column, names: SensorNames, units: SensorUnits, counts: MarkCounts
+) -> list[Track]:
     """The sensors' readings in their own units, without those marked as bad."""
     cells = _filled_down(tags.cells.all_coded(), table)
     matches = _matches(table, cells, names, units)
@@ -86,7 +88,7 @@ def long_tracks(table: DataTable, tags: Column, names: SensorNames, units: Senso
         table.note(f"Columns that were not used: {listing(unused, most=12)}.")
 
     values, typed = column.as_written()
-    qualities = Qualities(table, [(other, other.name) for other in marks])
+    qualities = Qualities(table, [(other, other.name) for other in marks], counts)
     for other in marks:
         qualities.drop_bad(other, values, True if wanted is None else wanted)
     qualities.report()

@@ -1,7 +1,7 @@
 """Which readings a historian has marked as bad."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,9 +10,12 @@ from numpy.typing import NDArray
 from hensoc.errors import InputError, listing
 from hensoc.tables.reader import Column, DataTable
 from hensoc.tables.spelling import Cell, as_text, fold, means_no_value, parse_number, quoted
+from hensoc.tables.store import Cells
 from hensoc.tables.vocabulary import BAD_FLAG_NAMES, GOOD_FLAG_NAMES, SCORE_NAMES, bare_word
 
-_GOOD = re.compile(r"(?:quality|opc)?(?:good.*|ok(?:ay)?|valid|normal|g|gut|gültig|bon(?:ne)?|buen[ao]|running)")
+_GOOD = re.compile(
+    r"(?:quality|opc)?(?:good(?!.*(?:nodata|substitut)).*|ok(?:ay)?|valid|normal|g|gut|gültig|bon(?:ne)?|buen[ao]|running)"
+)
 _BAD = re.compile(
     r"bad|uncert|question|fail|error|fault|invalid|stale|doubt|schlecht|not(?:good|ok|connect)|no(?:data|good|sample)|"
     r"timeout|shut|stopped|outofserv|scanoff|offline|(?:over|under)range|^[bu]$"
@@ -20,6 +23,7 @@ _BAD = re.compile(
 _YES = {"true", "yes", "y", "t", "x", "wahr", "ja", "vrai", "oui", "1", "-1"}  # Visual Basic's True is -1
 _NO = {"false", "no", "n", "f", "falsch", "nein", "faux", "non", "0"}
 _OPC_DA_GOOD = range(192, 220)
+_OPC_DA_BAD = {*range(4, 33, 4), 64, 68, 80, 84, 88}  # bad or uncertain, with a reason; plain bad is 0
 _OPC_UA_UNCERTAIN = 0x40000000  # and all above it are uncertain or bad
 _GOOD_SOMEWHERE = (1, 3, 100, 128)  # true, or full marks, in systems whose 0 is bad
 _LEAST_SCORE = 0.9  # an average of which a tenth was bad is still near the truth
@@ -31,14 +35,50 @@ _ADVICE = "--good-quality names the good ones"
 def holds_qualities(column: Column) -> bool:
     """Whether a column's cells are qualities, whatever its name."""
     marks = [mark for mark in map(_mark, column.cells.words[:20]) if mark]
+    plain = column.cells.plain
+    numbers = [*map(_number, marks), *(() if plain is None else plain[:: 1 + len(plain) // 100].tolist())]
+    if (
+        (codes := {x for x in numbers if x == x})
+        and _OPC_DA_GOOD[0] in codes
+        and codes <= {0, *_OPC_DA_BAD, *_OPC_DA_GOOD}
+    ):
+        return len(codes.intersection(_OPC_DA_GOOD)) < 3  # more are a temperature near 200 °C
     known = sum(bool(_GOOD.fullmatch(mark) or _is_bad(mark)) for mark in marks)
     return any(mark.startswith("good") for mark in marks) and 2 * known > len(marks)
+
+
+class MarkCounts:
+    """How often each mark stands under a heading, in all the tables of a history. One day's file may be all bad."""
+
+    def __init__(self, tables: Sequence[DataTable]) -> None:
+        self._columns: dict[str, list[Column]] = defaultdict(list)
+        for table in tables:
+            for column, heading in zip(table.columns, table.headings, strict=True):
+                self._columns[fold(heading.text)].append(column)
+        self._counts: dict[str, Counter[str]] = {}
+
+    def elsewhere(self, column: Column, own: Counter[str]) -> Counter[str]:
+        """In the other tables' columns of this heading. `own` has those of this one."""
+        heading = fold(column.table.headings[column.position].text)
+        alike = self._columns[heading]
+        if not heading or all(other.table is column.table for other in alike):
+            return Counter()
+        if heading not in self._counts:
+            self._counts[heading] = sum((_counted(other.cells.all_coded()) for other in alike), Counter())
+        return self._counts[heading] - own
+
+
+def _counted(cells: Cells) -> Counter[str]:
+    counts: Counter[str] = Counter()
+    for word, count in zip(cells.words, cells.counts().tolist(), strict=True):
+        counts[_mark(word)] += count
+    return counts
 
 
 class Qualities:
     """A table's columns of quality. What a code means is judged from all of them, since one tag may be mostly bad."""
 
-    def __init__(self, table: DataTable, columns: Sequence[tuple[Column, str]]) -> None:
+    def __init__(self, table: DataTable, columns: Sequence[tuple[Column, str]], history: MarkCounts) -> None:
         """Each column comes with the word that names its kind, such as 'status' or 'confidence'."""
         self._table = table
         self._cells = {column.position: column.cells.all_coded() for column, _ in columns}
@@ -47,9 +87,9 @@ class Qualities:
         for kind in dict.fromkeys(bare_word(word) for _, word in columns):
             alike = [column for column, word in columns if bare_word(word) == kind]
             counts: Counter[str] = Counter()
-            for cells in (self._cells[column.position] for column in alike):
-                for word, count in zip(cells.words, cells.counts().tolist(), strict=True):
-                    counts[_mark(word)] += count
+            for column in alike:
+                own = _counted(self._cells[column.position])
+                counts += own + history.elsewhere(column, own)
             good = self._good_marks(kind, +counts, alike[0].name) | {""}
             for column in alike:
                 words = self._cells[column.position].words
@@ -121,6 +161,11 @@ class Qualities:
                 self._table.warn(f"In column {quoted(name)}, 0 was taken for good, though most are {usual}; {_ADVICE}.")
             return {0} if 0 in codes else {usual} & set(_GOOD_SOMEWHERE)
         if unmarked > codes.total():
+            return set()
+        if codes.keys() <= _OPC_DA_BAD:
+            self._table.warn(
+                f"Column {quoted(name)} has only codes that are bad in OPC DA, such as {usual}; {_ADVICE}."
+            )
             return set()
         if len(codes) == 1:
             self._table.note(f"Column {quoted(name)} is {usual} throughout, which was taken for good.")

@@ -18,6 +18,7 @@ from hensoc.tables.headings import clean_unit, is_unit, split_heading
 from hensoc.tables.options import TableOptions
 from hensoc.tables.spelling import as_text, fold, is_blank, means_no_value, parse_number, quoted
 from hensoc.tables.store import Cells, TableStore
+from hensoc.tables.vocabulary import role_of
 from hensoc.units import conversion, converts
 
 MAX_FILE_BYTES = 4 * 2**30
@@ -145,6 +146,7 @@ class Column:
         if strict:
             raise InputError(f"{self._place(codes[0])}: {quoted(words[codes[0]])} is not a number.")
         for code in codes[:_MOST_WORDS_EXAMINED]:
+            self._refuse_other_header(code)
             unit = clean_unit(words[code]) if is_unit(words[code]) else split_heading(words[code]).unit
             if unit and unit != self.unit and len(unit) > 1 and is_unit(unit):
                 self.table.warn(
@@ -158,6 +160,17 @@ class Column:
             f"{listing((quoted(words[code]) for code in codes), most=3)} "
             f"({self.table.line(self.cells.first_row(codes[0]))})."
         )
+
+    def _refuse_other_header(self, code: int) -> None:
+        """Exports that were pasted together may have their columns in different orders."""
+        word = self.cells.words[code]
+        name = fold(split_heading(word).name)
+        is_tag = not (is_unit(word) or means_no_value(word) or role_of(name))
+        if is_tag and name != fold(self.table.headings[self.position].name) and self.table.has_heading(name):
+            raise InputError(
+                f"{self._place(code)}: {quoted(word)} stands here, so another header starts, with its columns in "
+                "another order. Give each export as a file."
+            )
 
     def _place(self, code: int) -> str:
         return f"{self.table.place(self.cells.first_row(code))}, column {quoted(self.name)}"
@@ -204,6 +217,9 @@ class DataTable:
                     return replace(column, name=heading.text, unit=heading.unit_below)
                 return column
         return None
+
+    def has_heading(self, name: str) -> bool:
+        return fold(name) in self._positions
 
     def chosen(self, role: str) -> Column | None:
         """The column that the user named for a role, if any."""

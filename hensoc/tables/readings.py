@@ -15,6 +15,7 @@ from hensoc.tables.aligning import Track, align
 from hensoc.tables.headings import clean_unit, is_unit
 from hensoc.tables.long import long_tracks, tag_column, unit_column, value_column
 from hensoc.tables.options import TableOptions
+from hensoc.tables.quality import MarkCounts
 from hensoc.tables.reader import DataTable, read_tables
 from hensoc.tables.sensor_names import SensorNames
 from hensoc.tables.sensor_units import Meter, SensorUnits
@@ -118,7 +119,7 @@ def _tracks(
     """The tracks of all tables, and the layout of each table that has any."""
     data = [(table, file) for table, file in tables if len(tables) == 1 or not _read_tag_list(table, finder, units)]
     has_dates = [bool(time_columns(table, set())) for table, _ in data]
-    tracks, layouts = [], []
+    tracks, layouts, counts = [], [], MarkCounts([table for table, _ in data])
     for (table, file), is_dated in zip(data, has_dates, strict=True):
         if table.title and any(has_dates) and not is_dated:
             table.note("This sheet was not used, since it has no times.")
@@ -126,11 +127,14 @@ def _tracks(
         _read_units_in_remarks(table, finder, units)
         matches = {} if table.chosen("tag") else finder.in_headings(table.headings)
         if matches:
-            layout, found = "wide", wide_tracks(table, value_columns(table, matches, finder.names, units), units)
+            layout, found = (
+                "wide",
+                wide_tracks(table, value_columns(table, matches, finder.names, units), units, counts),
+            )
         elif tags := tag_column(table, finder):
-            layout, found = "long", long_tracks(table, tags, finder, units)
+            layout, found = "long", long_tracks(table, tags, finder, units, counts)
         else:
-            layout, found = "wide", _single_tag(table, file, finder, units)
+            layout, found = "wide", _single_tag(table, file, finder, units, counts)
         if not found:
             table.note("This table was not used, since it has none of the sensors.")
         tracks += found
@@ -170,7 +174,9 @@ def _read_units_in_remarks(table: DataTable, finder: SensorNames, units: SensorU
             del table.remarks[index]
 
 
-def _single_tag(table: DataTable, file: Path, finder: SensorNames, units: SensorUnits) -> list[Track]:
+def _single_tag(
+    table: DataTable, file: Path, finder: SensorNames, units: SensorUnits, counts: MarkCounts
+) -> list[Track]:
     """A table of times and values, whose tag is named above the header, by the sheet or by the file."""
     above = [cell for _, cells in _remark_cells(table) for cell in cells]
     named = next(filter(None, map(finder.in_cells, (above, [table.title], [file.stem]))), {})
@@ -184,7 +190,7 @@ def _single_tag(table: DataTable, file: Path, finder: SensorNames, units: Sensor
         if len(cells) == 2 and role_of(cells[0]) == "unit" and is_unit(cells[1]):
             units.listed[sensor] = clean_unit(cells[1]) or ""
             del table.remarks[index]
-    return wide_tracks(table, {sensor: column}, units)
+    return wide_tracks(table, {sensor: column}, units, counts)
 
 
 def _no_sensor(table: DataTable, names: Sequence[str]) -> InputError:

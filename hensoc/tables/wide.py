@@ -1,5 +1,6 @@
 """Tables with a column for each tag, and beside it perhaps its own time, quality and unit."""
 
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -9,8 +10,8 @@ import numpy as np
 
 from hensoc.errors import InputError, listing
 from hensoc.tables.aligning import Track
-from hensoc.tables.headings import is_unit
-from hensoc.tables.quality import Qualities, holds_qualities
+from hensoc.tables.headings import cores, is_unit
+from hensoc.tables.quality import MarkCounts, Qualities, holds_qualities
 from hensoc.tables.reader import Column, DataTable
 from hensoc.tables.sensor_names import Match
 from hensoc.tables.sensor_units import SensorUnits
@@ -38,6 +39,7 @@ def value_columns(
     """Each sensor's column. What is ambiguous is added to the faults."""
     columns, owners = {}, dict[int, str]()
     for sensor, found in matches.items():
+        found = [match for match in found if role_of(match.unit or "") != "quality"] or found  # 'TI101 (Quality)'
         found = [match for match in found if match.is_exact] or found
         name, column = names[sensor], table.columns[found[0].position]
         if table.headings[column.position].unit != found[0].unit:  # what looked like a unit belongs to the name
@@ -63,7 +65,7 @@ def value_columns(
     return columns
 
 
-def wide_tracks(table: DataTable, columns: Mapping[int, Column], units: SensorUnits) -> list[Track]:
+def wide_tracks(table: DataTable, columns: Mapping[int, Column], units: SensorUnits, counts: MarkCounts) -> list[Track]:
     """The sensors' readings in their own units, without those marked as bad."""
     taken = {column.position for column in columns.values()}
     clocks = time_columns(table, taken)
@@ -76,7 +78,7 @@ def wide_tracks(table: DataTable, columns: Mapping[int, Column], units: SensorUn
 
     about = {sensor: companions[column.position] for sensor, column in columns.items()}
     marks = {other.position: (other, word) for group in about.values() for other, word in group if word != "unit"}
-    qualities = Qualities(table, list(marks.values()))
+    qualities = Qualities(table, list(marks.values()), counts)
     own_clocks = {sensor: _own_clock(column, clocks, columns) for sensor, column in columns.items()}
     stamps = {clock: read_stamps(clock, table.options) for clock in dict.fromkeys(own_clocks.values()) if clock}
     blanks = {sensor: column.blanks() for sensor, column in columns.items() if table.options.interval}
@@ -117,7 +119,8 @@ def _own_clock(column: Column, clocks: Sequence[Column], columns: Mapping[int, C
 
 def _companions(table: DataTable, values: Mapping[int, Column], taken: set[int]) -> Companions:
     """Columns such as 'TI101.Quality' go by their name, and plain ones such as 'Quality' by their place."""
-    stems = {fold(column.name): column.position for column in table.columns if column.name}
+    stems = {fold(core): column.position for column in table.columns for core in cores(column.name)}
+    stems |= {fold(column.name): column.position for column in table.columns if column.name}
     for position, column in values.items():
         name = fold(column.name)
         stems |= {_bare_stem(name[:cut]): position for cut in range(1, len(name)) if role_of(name[cut:]) == "value"}
@@ -132,7 +135,7 @@ def _companions(table: DataTable, values: Mapping[int, Column], taken: set[int])
         elif role_of(word) != "quality":
             if not holds_qualities(column):
                 continue
-            word = "quality"
+            owner, word = _named_in(table.headings[column.position].text, stems, column.position), "quality"
         described.add(column.position)
         if table.is_switched_off("unit" if word == "unit" else "quality"):
             continue
@@ -165,6 +168,14 @@ def _owner_and_word(heading: str, stems: Mapping[str, int], position: int) -> tu
                 if role_of(word) in ("quality", "unit"):
                     return stems[_bare_stem(stem)], word
     return None, heading
+
+
+def _named_in(heading: str, stems: Mapping[str, int], position: int) -> int | None:
+    """The column whose name starts or ends a heading such as 'TI101.STS' or 'State of TI101'."""
+    gaps = list(re.finditer(r"[\W_]+", heading[:300]))
+    parts = [heading[: gap.start()] for gap in gaps] + [heading[gap.end() :] for gap in gaps]
+    names = (name for name in sorted(map(fold, parts), key=len, reverse=True) if role_of(name) is None)
+    return next((stems[name] for name in names if stems.get(name, position) != position), None)
 
 
 def _neighbours(position: int, alike: Sequence[int], data: Sequence[int]) -> Sequence[int]:

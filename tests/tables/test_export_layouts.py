@@ -257,3 +257,51 @@ def test_merged_cells_in_a_stream_table(save):
         ("H1", 100, 1000),
         ("H1", 50, 1000),
     ]
+
+
+def hourly(header, *rows, start=0):
+    return f"Time,{header}\n" + "".join(f"2025-03-17 {hour:02}:00,{row}\n" for hour, row in enumerate(rows, start))
+
+
+def test_a_file_that_is_bad_throughout_is_judged_with_the_others(read, save):
+    days = [save(hourly("T1,F2,Quality", "100,10,192"), "a"), save(hourly("T1,F2,Quality", "7,7,0", start=1), "b")]
+    assert_allclose(read(days).values, [[100, 10], [np.nan, np.nan]])
+    tags = [save(hourly("Value,Quality", "100,192"), "T1"), save(hourly("Value,Quality", "7,0"), "F2")]
+    assert_allclose(read(tags).values, [[100, np.nan]])
+    alone = read(hourly("T1,F2,Quality", "7,7,24"))
+    assert np.isnan(alone.values).all() and "24" in alone.warnings[0]
+
+
+@pytest.mark.parametrize(("good", "bad"), [(192, 24), ("Good", "Bad"), ("Good", "GoodNoData")])
+@pytest.mark.parametrize("heading", ["{}.STS", "State of {}", "{} (Quality)"])
+def test_a_quality_is_known_by_its_cells_and_goes_to_the_tag_that_it_names(read, heading, good, bad):
+    header = ",".join(["T1", "F2", heading.format("F2"), heading.format("T1")])
+    found = read(hourly(header, f"100,10,{good},{good}", f"7,20,{good},{bad}", f"0,7,{bad},{good}"))
+    assert_allclose(found.values, [[100, 10], [np.nan, 20], [0, np.nan]])
+
+
+def test_a_temperature_near_192_is_no_quality(read):
+    assert_allclose(
+        read(hourly("T1,F2,T3", "100,10,192", "0,20,193", "0,20,195", "0,30,20")).column("F2"), [10, 20, 20, 30]
+    )
+
+
+def test_a_tag_is_not_held_through_a_file_that_lacks_it(read, save):
+    first, second = hourly("T1,F2", "1,10", "2,20", "3,30", "4,40"), hourly("T1", "5", "6", "7", "8", start=4)
+    assert_allclose(read([save(first, "a"), save(second, "b")], interval="2h").column("F2"), [15, 35, np.nan, np.nan])
+
+
+def test_values_of_one_time_are_not_averaged_in_silence(read):
+    found = read(hourly("Tag,Item,Value", "T1,PV,100") + f"{A},T1,SP,80\n", interval="1h")
+    assert "several values" in found.warnings[0]
+
+
+def test_exports_pasted_together_with_their_columns_in_another_order_are_refused(read):
+    with pytest.raises(InputError, match=r"line 3.*another header"):
+        read(hourly("T1,F2", "100,10") + hourly("F2,T1", "20,0", start=1))
+
+
+@pytest.mark.parametrize("unit", ["am3/h", "Mgal/d", "gr/s"])
+def test_a_flow_that_the_unit_library_would_misread_is_refused(read, unit):
+    with pytest.raises(InputError, match="two ways"):
+        read(hourly(f"T1,F2 [{unit}]", "100,10"), meters={"F2": Meter(density=900.0)})
