@@ -47,7 +47,9 @@ def gain_answer(design: Design) -> str:
     if ordinary and ordinary.gains and gain.mean > 0:
         other = ordinary.gains.over_present
         expected = amount_in_words(other.mean, objective.unit, objective.worth, (other.low, other.high))
-        answer += f" If {condition(ordinary)}, expect {expected if other.mean > 0 else 'no gain'}."
+        answer += f" If {condition(ordinary)}, expect {expected if other.mean > 0 else 'no gain'}"
+        share = ordinary.performance.violations / ordinary.performance.runs
+        answer += f", with a target or limit passed in {percent(share, 2)} of the runs." if share else "."
     return answer
 
 
@@ -59,24 +61,21 @@ def _all_gains(design: Design) -> list[tuple[str, Gains]]:
 
 
 def gain_table(design: Design) -> Rows:
-    def cells(gain: Gain) -> list[Any]:
-        first, *others = ([float(f"{x * factor:.2g}") for x in (gain.mean, gain.low, gain.high)] for factor, _ in units)
-        return [
-            first[0],
-            f"{rounded(first[1])}\N{NO-BREAK SPACE}to\N{NO-BREAK SPACE}{rounded(first[2])}",
-            *(x[0] for x in others),
-        ]
-
-    units = _measures(design)
-    rows = [
-        [plant, over, *cells(gain)]
-        for plant, gains in _all_gains(design)
-        for over, gain in (
-            ("the present positions", gains.over_present),
-            ("the best constant ones", gains.over_constant),
-        )
+    (factor, first), *others = _measures(design)
+    gains = [
+        (plant, over, gain)
+        for plant, each in _all_gains(design)
+        for over, gain in (("the present positions", each.over_present), ("the best constant ones", each.over_constant))
     ]
-    return ["plant", "gain over", units[0][1] or "mean", "95 % range", *(name for _, name in units[1:])], rows
+    misses = any(gain.missing for _, _, gain in gains)
+
+    def cells(gain: Gain) -> list[Any]:
+        mean, *valued = (float(f"{gain.mean * x:.2g}") for x in (factor, *(x for x, _ in others)))
+        ends = "\N{NO-BREAK SPACE}to\N{NO-BREAK SPACE}".join(rounded(x * factor) for x in (gain.low, gain.high))
+        return [mean, ends, *valued, *[percent(gain.missing, 2)] * misses]
+
+    header = ["plant", "gain over", first or "mean", "95 % range", *(name for _, name in others)]
+    return header + ["those pass a limit at"] * misses, [[plant, over, *cells(gain)] for plant, over, gain in gains]
 
 
 def gain_remarks(design: Design) -> list[str]:

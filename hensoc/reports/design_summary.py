@@ -3,7 +3,7 @@
 from typing import Any
 
 from hensoc.json_data import to_data
-from hensoc.reports.design_gain import Rows, assessment_fields, condition, gain_answer
+from hensoc.reports.design_gain import Rows, assessment_fields, gain_answer
 from hensoc.reports.numbers import number, percent, quantity
 from hensoc.soc.design.campaign import Design
 from hensoc.soc.design.comparison import Candidate
@@ -83,7 +83,7 @@ def trials_table(design: Design) -> Rows:
     if found := design.assessment:
         trials.append(("corners of the range", found.corners))
         trials += [("noise on every scan", found.scan_noise)] if found.scan_noise else []
-        trials += [(condition(found.ordinary), found.ordinary.performance)] if found.ordinary else []
+        trials += [("ordinary plant", found.ordinary.performance)] if found.ordinary else []
     return ["trial", *_loss_header(design), "runs"], [[name, *_loss_cells(x), x.runs] for name, x in trials]
 
 
