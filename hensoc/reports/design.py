@@ -29,8 +29,9 @@ from hensoc.reports.page import Block, Fact, Figure, ReportTable, Section, rende
 from hensoc.reports.point import network_section
 from hensoc.reports.worth_words import measures, rounded
 from hensoc.soc.design.campaign import Design
+from hensoc.soc.design.effort import is_large
 from hensoc.soc.design.margins import separations
-from hensoc.soc.design.operating_point import optimize_point
+from hensoc.soc.design.operating_point import optimize_point, simulate_point
 from hensoc.soc.design.optimum import active_constraints
 from hensoc.soc.design.validation import STEPS, VIOLATED_BEYOND
 
@@ -39,8 +40,7 @@ def design_report(case: Case, design: Design) -> str:
     model = design.model
     sections = [Section("Gain", _gain_blocks(design))] if gain_table(design)[1] else []
     if not (case.simulator and case.simulator.external):
-        nominal = optimize_point(BuiltinConnector(case), {}).values
-        sections += network_section(case, nominal, "At the nominal optimum. Temperatures in °C, duties in kW.")
+        sections += _network_sections(case, design)
     sections += [
         Section("Loss in closed loop", _loss_blocks(design)),
         *_sensor_sections(design),
@@ -50,6 +50,17 @@ def design_report(case: Case, design: Design) -> str:
     return render_page(
         f"{case.name}: controlled variables", design_answer(design), _facts(design), sections, model.notes
     )
+
+
+def _network_sections(case: Case, design: Design) -> list[Section]:
+    """A large network's own optimum would take as long as a good part of its design."""
+    connector, constant = BuiltinConnector(case), design.compared["constant"].fitted.law.anchor
+    if is_large(design.problem) and constant is not None:
+        inputs = dict(zip(design.problem.handles.names, constant.tolist(), strict=True))
+        point, where = simulate_point(connector, inputs), "At the case's values, with the best constant positions"
+    else:
+        point, where = optimize_point(connector, {}), "At the nominal optimum"
+    return network_section(case, point.values, f"{where}. Temperatures in °C, duties in kW.")
 
 
 def _facts(design: Design) -> list[Fact]:

@@ -137,3 +137,20 @@ def test_the_shortcut_for_large_networks_finds_the_same_optima():
     exact = draw_trial(problem, 20, rng := np.random.default_rng(0), restarts=0)
     found = scout(problem, rng).optimum(exact.disturbances, exact.count)
     assert found.cost == pytest.approx(exact.optimum.cost, abs=5e-5)
+
+
+def test_a_network_with_many_cvs_gets_a_short_campaign_and_a_good_law():
+    names = "ABCDEFGHIJ"
+    hot = {f"H{x}": {"kind": "hot", "supply": 150 + 8 * i, "mcp": 10, "path": [x]} for i, x in enumerate(names)}
+    data = {
+        "format": 1,
+        "maximize": "feed.outlet",
+        "streams": hot | {"feed": {"kind": "cold", "supply": 30, "mcp": 100, "path": ["S"]}},
+        "splits": {"S": {"branches": {x: [x] for x in names}}},
+        "exchangers": {x: {"ua": 15} for x in names},
+        "disturbances": {f"H{x}.mcp": [7, 13] for x in names},
+    }
+    result = designed(data, method=None, samples=800)
+    assert set(result.candidates) == {"gradient-linear", "gradient-quadratic", "constant"}
+    assert result.model.validation.mean_loss < result.candidates["constant"].performance.mean_loss / 30
+    assert "best constant positions" in design_report(case_from_data(data), result)
