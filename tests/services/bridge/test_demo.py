@@ -24,8 +24,8 @@ def test_the_demo_goes_from_advisory_to_on_gains_and_leaves_nothing_behind(tmp_p
             story = "".join(takewhile(lambda line: not re.search("first move|gained", line), demo.stderr))
             assert re.search("is ADVISORY.*asks for ON.*is ON", story, re.DOTALL), story
             direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-            with direct.open(re.search(r"http://127\.0\.0\.1\S+", story)[0]) as page:
-                assert "crude-train" in page.read().decode()
+            with direct.open(re.search(r"http://127\.0\.0\.1\S+", story)[0] + "panel/operator") as page:
+                assert "S2.A" in page.read().decode()
             children = psutil.Process(demo.pid).children(recursive=True)
             assert list(tmp_path.iterdir())
             demo.send_signal(signal.SIGINT)
