@@ -67,7 +67,7 @@ def adapted(model, data=PAIR):
     duties = {exchanger: np.array([1000.0]), heater: np.array([440.0]), cooler: np.array([200.0])}
     initial = SizedNetwork({0: in_series(exchanger, cooler), 1: in_series(exchanger, heater)}, duties, {})
     design = sequential.adapted(Task(problem, print, iterations=200), 0, initial, model, 1.0)
-    areas = design.needed_areas(problem)
+    areas = design.needed_areas(problem, design.differences(problem))
     return np.array([areas[unit] for unit in duties]), design
 
 
