@@ -96,6 +96,10 @@ def _check_network(case: Case) -> None:
         raise case.error(("site",), "a site needs a case file of its own, without streams or a simulator.")
     if not case.streams and not case.site and not (case.simulator and case.simulator.external):
         raise case.error(("streams",), "the case has no streams. Add a table such as [streams.H1].")
+    for name, stream in case.streams.items():
+        if stream.margin and case.objective != "cost":
+            message = f"it counts in the cost, and the objective is {case.objective}. Leave out one of the two."
+            raise case.error(("streams", name, "margin"), message)
     table_of: dict[str, str] = {}
     named: dict[str, Mapping[str, object]] = {
         "streams": case.streams,

@@ -8,7 +8,7 @@ from hensoc.flowsheet.units.base import InlineUnit
 if TYPE_CHECKING:
     from hensoc.case.schema import Case
 
-Feature = Literal["inline units", "from", "removes", "films", "heat_loss", "pressure_drop"]
+Feature = Literal["inline units", "from", "removes", "films", "heat_loss", "pressure_drop", "margin"]
 Use = tuple[Feature, tuple[str, ...]]
 
 
@@ -19,6 +19,8 @@ def features_of(case: "Case") -> Iterator[Use]:
     for name, stream in case.streams.items():
         if stream.sources:
             yield "from", ("streams", name, "from")
+        if stream.margin:
+            yield "margin", ("streams", name, "margin")
         if stream.removes is not None:
             yield "removes", ("streams", name, "removes")
     for name, exchanger in case.exchangers.items():

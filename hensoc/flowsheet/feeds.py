@@ -1,6 +1,7 @@
 """Where each stream starts and what it must reach: its variables, and the calculations before its first unit."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import reduce
 from graphlib import CycleError, TopologicalSorter
 from typing import TYPE_CHECKING
@@ -14,7 +15,7 @@ from hensoc.flowsheet.loops import Step
 from hensoc.flowsheet.media import Isothermal
 from hensoc.flowsheet.solution import Quantity, Solution, output, setting, temperature
 from hensoc.flowsheet.state import LEAST_FLOW, State, enthalpy, entry, flow, without_trickle
-from hensoc.flowsheet.substances import check_mixture, flow_of, substance_of
+from hensoc.flowsheet.substances import check_mixture, flow_of, has_free_flow, substance_of
 from hensoc.flowsheet.topology import Passage
 from hensoc.flowsheet.variables import Variable
 from hensoc.numerics.arrays import Floats
@@ -22,6 +23,8 @@ from hensoc.numerics.roots import find_roots
 
 if TYPE_CHECKING:
     from hensoc.flowsheet.network import Network
+
+_FLOW_SPAN = 0.3  # of its stated flow: about the range in which a unit can run
 
 
 class Feed:
@@ -31,6 +34,8 @@ class Feed:
         self.name, self.network, self.stream = name, network, network.case.streams[name]
         self.passage, self.size = network.topology.streams[name], flow_of(network.case, name)
         self.supply = f"{name}.supply"
+        if has_free_flow(network.case, name):
+            self.size = replace(self.size, role="handle", span=_FLOW_SPAN * (self.size.value or 1.0))
 
     def quantities(self) -> Iterator[Quantity]:
         name, stream, network, whole = self.name, self.stream, self.network, self.passage

@@ -10,6 +10,7 @@ import numpy as np
 from hensoc import units
 from hensoc.case.quantities import Kind
 from hensoc.case.tables import Limit
+from hensoc.flowsheet.costs import Economics
 from hensoc.flowsheet.feeds import Feed, feeds_of
 from hensoc.flowsheet.inlet import Inlet
 from hensoc.flowsheet.media import Isothermal, Medium
@@ -136,7 +137,11 @@ class Network:
         yield output("cost", "", self._cost)
 
     def _cost(self, solution: Solution) -> Floats:
-        costs = (place.unit.running_cost(place, solution) for place in self.places.values())
+        costs = [place.unit.running_cost(place, solution) for place in self.places.values()]
+        for feed in self.feeds.values():
+            if feed.stream.margin:
+                hours = (self.case.economics or Economics()).hours
+                costs.append(-hours * feed.stream.margin_per_flow * solution.state[feed.size.name])
         return reduce(np.add, (cost for cost in costs if cost is not None), np.zeros_like(solution.state[flow(0)]))
 
     @cached_property

@@ -23,6 +23,8 @@ from hensoc.errors import InputError
 from hensoc.flowsheet.petroleum import petroleum_density
 
 MAX_SEGMENTS = 200
+BARREL = 0.158987295
+"""m³."""
 
 _SIZES = ("mcp", "mass_flow", "volume_flow", "duty", "segments")
 _SUBSTANCE = ("specific_heat", "fluid", "pressure", "api")
@@ -43,6 +45,21 @@ class StreamSegment(TomlTable):
     def _check(self) -> Self:
         if (self.mcp is None) == (self.duty is None):
             raise InputError("give either mcp or duty")
+        return self
+
+
+class Margin(TomlTable):
+    """What processing a stream earns, before the fuel and utilities of this case."""
+
+    tonne: Number | None = None
+    """For each tonne."""
+    barrel: Number | None = None
+    """For each barrel at 15.6 °C."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.tonne is None) == (self.barrel is None):
+            raise InputError("give either tonne or barrel")
         return self
 
 
@@ -87,6 +104,8 @@ class Stream(TomlTable):
     """Heat between supply and target, kW. With equal temperatures the stream boils or condenses."""
     segments: Annotated[list[StreamSegment], Field(min_length=1, max_length=MAX_SEGMENTS)] | None = None
     """Its pieces in flow order. Its target is by default the last one's end, and its variable mcp is their mean."""
+    margin: Margin | None = None
+    """It makes the flow a free handle, and counts against the cost. Bound the flow under [limits]."""
     zone: Name | None = None
     """The plant or section that it belongs to, for targeting."""
     h: FilmCoefficient | None = None
@@ -150,6 +169,16 @@ class Stream(TomlTable):
         """The kg/s in one unit of its stated flow."""
         return 1.0 if self.volume_flow is None else (self.standard_density or 0.0) / 3600
 
+    @property
+    def margin_per_flow(self) -> float:
+        """What one unit of its stated flow earns in an hour."""
+        if self.margin is None:
+            return 0.0
+        kilograms = 3600 * self.mass_per_flow
+        if self.margin.barrel is None:
+            return (self.margin.tonne or 0.0) * kilograms / 1000
+        return self.margin.barrel * kilograms / (self.standard_density or 1.0) / BARREL
+
     @model_validator(mode="before")
     @classmethod
     def _target_of_segments(cls, data: Any) -> Any:
@@ -163,6 +192,10 @@ class Stream(TomlTable):
         self._check_size()
         self._check_segments()
         self._check_range()
+        if self.margin and not self._given("mass_flow", "volume_flow"):
+            raise InputError("a margin needs the stream's own mass_flow or volume_flow")
+        if self.margin and self.margin.barrel is not None and self.standard_density is None:
+            raise InputError("a margin for a barrel needs density or api")
         if self._given("api", "density") == {"api", "density"}:
             raise InputError("give api or density, not both: the one follows from the other")
         if self.api is None and self.watson_k != Stream.model_fields["watson_k"].default:

@@ -40,6 +40,13 @@ def flow_of(case: "Case", name: str) -> Variable:
     return Variable(f"{name}.mcp", units.CAPACITY_RATE, "parameter", 0, value=mcp)
 
 
+def has_free_flow(case: "Case", name: str) -> bool:
+    """Whether a stream's flow is a free handle: it has a margin, or it is the objective."""
+    flow = flow_of(case, name)
+    by_mass = (f"{name}.mass_flow", f"{name}.volume_flow")
+    return flow.role != "output" and (case.streams[name].margin is not None or case.objective in (flow.name, *by_mass))
+
+
 def first_supply(case: "Case", name: str) -> float:
     """A stream's stated supply temperature, or that of the first stream that it is mixed from."""
     stream = case.streams[name]

@@ -11,7 +11,7 @@ from hensoc.case.schema import Case
 from hensoc.case.toml_input import validate
 from hensoc.errors import listing
 from hensoc.fouling.fixed_interval import best_fixed_interval
-from hensoc.fouling.jobs import Rules, cleaning_jobs, last_cleanings
+from hensoc.fouling.jobs import Rules, cleaning_jobs
 from hensoc.fouling.pricing import Pricing
 from hensoc.fouling.ranking import Gain, RankedCleaning, rank_cleanings
 from hensoc.fouling.search import cheapest_schedule
@@ -123,7 +123,7 @@ def turn_order(train: FoulingTrain, ranking: list[RankedCleaning]) -> list[int]:
 
 def _plan(pricing: Pricing, ranking: list[RankedCleaning], seed: int, progress: Callable[[str], None]) -> CleaningPlan:
     progress("Pricing fixed intervals")
-    interval, fixed = best_fixed_interval(pricing, turn_order(pricing.train, ranking))
+    interval, fixed = best_fixed_interval(pricing.estimated(), turn_order(pricing.train, ranking))
     starts = np.array([pricing.rules.never(), fixed])
     schedule, proved = cheapest_schedule(pricing, starts[pricing.merits(starts).argmin()], seed, progress)
     best, never, regular = (price_schedule(pricing, each) for each in (schedule, *starts))
@@ -140,7 +140,7 @@ def price_schedule(pricing: Pricing, schedule: Flags) -> PricedSchedule:
     for period, levels in enumerate(priced[:, 1:], 1):
         for name in train.passed_limits(levels):
             passes.setdefault(name, []).append(period)
-    instants = pricing.instants(np.arange(rules.periods), last_cleanings(schedule))
+    instants = pricing.course(schedule)
     values = train.read(instants.ua, train.positions(instants.ua))
     return PricedSchedule(
         {name: periods.tolist() for name, periods in cleanings.items()},
@@ -158,14 +158,24 @@ def _rate_trials(pricing: Pricing, schedule: Flags, promised: float, seed: int) 
     if not rules.outages(schedule).any():
         return []
 
-    def trial(rates: str, signs: Floats) -> RateTrial:
-        ours, never = Pricing(train, rules, 1 + RATE_ERROR * signs).schedules(np.array([schedule, rules.never()]))
-        gain = float(never[:, 0].sum() - ours[:, 0].sum())
-        passes = train.passed_limits(ours[:, 1:].max(axis=0))
-        return RateTrial(rates, gain, gain / promised if promised > 0 else None, passes)
+    both, rng, error = np.array([schedule, rules.never()]), np.random.default_rng(seed), f"{100 * RATE_ERROR:.0f} %"
 
-    rng, error = np.random.default_rng(seed), f"{100 * RATE_ERROR:.0f} %"
-    label = f"each {error} slower or faster, the worst of {_MIXED_DRAWS} draws"
-    mixed = [trial(label, rng.permutation(np.resize([-1.0, 1.0], count))) for _ in range(_MIXED_DRAWS * (count > 1))]
-    alike = [trial(f"all {error} {word}", np.full(count, sign)) for word, sign in (("slower", -1.0), ("faster", 1.0))]
-    return alike + sorted(mixed, key=lambda each: each.gain)[:1]
+    def at(signs: Floats) -> Pricing:
+        return Pricing(train, rules, 1 + RATE_ERROR * signs)
+
+    def gain(priced: Floats) -> float:
+        return float(priced[1, :, 0].sum() - priced[0, :, 0].sum())
+
+    plants = {f"all {error} slower": at(-np.ones(count)), f"all {error} faster": at(np.ones(count))}
+    if count > 1:
+        draws = [at(rng.permutation(np.resize([-1.0, 1.0], count))) for _ in range(_MIXED_DRAWS)]
+        worst = min(draws, key=lambda plant: gain(plant.schedules(both, rough=True)))
+        plants[f"each {error} slower or faster, the worst of {_MIXED_DRAWS} draws"] = worst
+    # The train remembers its optima, and one batch takes hardly longer than each of three.
+    train.losses(np.vstack([plant.course(each).ua for plant in plants.values() for each in both]))
+    trials = []
+    for rates, plant in plants.items():
+        priced = plant.schedules(both)
+        share = gain(priced) / promised if promised > 0 else None
+        trials.append(RateTrial(rates, gain(priced), share, train.passed_limits(priced[0, :, 1:].max(axis=0))))
+    return trials

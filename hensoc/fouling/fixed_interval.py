@@ -22,7 +22,7 @@ def best_fixed_interval(pricing: Pricing, order: list[int]) -> tuple[int, Flags]
     at = grid.index(best_of(grid, rough=True))
     between = list(range(grid[at - 1] + 1 if at else 1, grid[min(at + 1, len(grid) - 1)] + 1))
     best_of(between, rough=True)
-    interval = best_of(sorted(between, key=merits.__getitem__)[:3], rough=False)
+    interval = best_of(sorted(between, key=merits.__getitem__)[:2], rough=False)
     return interval, in_turns(rules, order, interval)
 
 

@@ -1,6 +1,7 @@
 """What a period costs, from when each exchanger was last cleaned, and so what a schedule costs."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -33,10 +34,19 @@ class Pricing:
     """`speeds` [exchanger] multiply all fouling from now on. Today's deposits stay as they are."""
 
     def __init__(self, train: FoulingTrain, rules: Rules, speeds: Floats | None = None) -> None:
-        self.train, self.rules, self.speeds = train, rules, speeds
+        self.train, self.rules, self.speeds, self._losses = train, rules, speeds, train.losses
         self.money_an_hour = (train.worth.money or 0.0) / train.hours_a_year
-        untouched = np.abs(self.schedules(rules.never()[None], rough=True)[..., 0]).sum()
-        self.penalty = _PENALTY * (untouched + rules.costs.sum() or 1.0)
+
+    @cached_property
+    def penalty(self) -> float:
+        untouched = np.abs(self.schedules(self.rules.never()[None], rough=True)[..., 0]).sum()
+        return float(_PENALTY * (untouched + self.rules.costs.sum() or 1.0))
+
+    def estimated(self) -> "Pricing":
+        """The same from the train's estimates, for a search."""
+        quick = Pricing(self.train, self.rules, self.speeds)
+        quick.penalty, quick._losses = self.penalty, self.train.estimates
+        return quick
 
     def ua_at(self, hours: Floats, last: Indices) -> Floats:
         """[point, exchanger], in service, at these times after the cleanings in `last` [point, job]."""
@@ -64,9 +74,12 @@ class Pricing:
         return Instants(np.searchsorted(owner, np.arange(len(periods))), hours, np.outer(lengths, weights).ravel(), ua)
 
     def periods(self, periods: Indices, last: Indices, rough: bool = False) -> Floats:
-        """[period, 1 + requirement]: the cost with its cleanings, then how far each limit is passed at worst."""
+        """[period, 1 + requirement]: the cost with its cleanings, then how far each limit is passed at worst.
+
+        A `rough` price is an estimate at the middle of each stretch, and is never reported.
+        """
         instants = self.instants(periods, last, rough)
-        losses = self.train.losses(instants.ua)
+        losses = self.train.estimates(instants.ua) if rough else self._losses(instants.ua)
         found = np.maximum.reduceat(losses, instants.first)
         found[:, 0] = self.money_an_hour * np.add.reduceat(instants.weights * losses[:, 0], instants.first)
         found[:, 0] += self._out(periods, last) @ self.rules.costs
@@ -77,6 +90,9 @@ class Pricing:
         count, periods, jobs = schedules.shape
         last = last_cleanings(schedules).reshape(-1, jobs)
         return self.periods(np.tile(np.arange(periods), count), last, rough).reshape(count, periods, -1)
+
+    def course(self, schedule: Flags) -> Instants:
+        return self.instants(np.arange(len(schedule)), last_cleanings(schedule))
 
     def merit(self, priced: Floats) -> Floats:
         """The cost of each priced period, with a penalty so high that keeping the limits comes first."""

@@ -15,10 +15,12 @@ _EXACT_STATES = 40_000
 _STATES_WITHOUT_INTERPOLATION = 20_000
 _SOLUTIONS_IN_AN_OPTIMUM = 15
 _ROUNDS = 8
-_WORTH_A_ROUND = 3e-4  # of the cost: after a smaller gain the search of a large train ends
+_WORTH_A_ROUND = 5e-4  # of the cost: after a smaller gain the search of a large train ends
 _KICKS = 30
 _PAIRS_PER_JOB = 2
 _PROPOSALS = 8  # of each kind that the flowsheet prices in a round
+_ATTEMPTS = 3
+_AS_EXPECTED = 0.005  # of a merit: a larger surprise means that the estimates misjudged a limit
 _SAME = 1e-9  # of a merit
 
 
@@ -34,19 +36,38 @@ def cheapest_schedule(
 def improve_schedule(
     pricing: Pricing, start: Flags, seed: int = 0, progress: Callable[[str], None] = lambda _: None
 ) -> Flags:
-    """In each round a surrogate at the best schedule so far proposes others, and the flowsheet prices them."""
-    rng, interactions, (periods, jobs) = np.random.default_rng(seed), Interactions(pricing), start.shape
+    """In each round a surrogate at the best schedule so far proposes others, and the flowsheet judges them."""
+    rng, (periods, jobs) = np.random.default_rng(seed), start.shape
     rough = jobs * count_states(periods, 1) * _effort(pricing) > _STATES_WITHOUT_INTERPOLATION
-    best, merit = start, pricing.merits(start[None])[0]
+    interactions, quick = Interactions(pricing, rough), pricing.estimated() if rough else pricing
+    found = [start]
+    for _ in range(_ATTEMPTS):
+        found.append(_rounds(quick, interactions, found[-1], rough, rng, progress))
+        # Once the flowsheet has priced a schedule, the estimates near it are right.
+        expected, merit = (each.merits(found[-1][None])[0] for each in (quick, pricing))
+        if abs(merit - expected) <= _AS_EXPECTED * abs(merit):
+            break
+    return found[int(pricing.merits(np.array(found)).argmin())]
+
+
+def _rounds(
+    pricing: Pricing,
+    interactions: Interactions,
+    best: Flags,
+    rough: bool,
+    rng: np.random.Generator,
+    progress: Callable[[str], None],
+) -> Flags:
+    merit, kicks = pricing.merits(best[None])[0], _KICKS // 4 if rough else _KICKS
     for number in range(_ROUNDS):
         progress(f"Searching for the cheapest schedule, round {number + 1}")
-        proposals = _proposals(Surrogate(pricing, interactions, best, rough), interactions, best, rng)
-        schedules = np.unique([best, *proposals], axis=0)
+        proposals = _proposals(Surrogate(pricing, interactions, best, rough), interactions, best, kicks, rng)
+        schedules = np.unique(proposals, axis=0)
         merits = pricing.merits(schedules)
-        gain = merit - merits.min()
+        gain, enough = merit - merits.min(), (_WORTH_A_ROUND if rough else _SAME) * abs(merit)
         if gain > _SAME * abs(merit):
             best, merit = schedules[merits.argmin()], merits.min()
-        if gain <= (_WORTH_A_ROUND if rough else _SAME) * abs(merit):
+        if gain <= enough:
             break
     return best
 
@@ -55,7 +76,9 @@ def _effort(pricing: Pricing) -> int:
     return _SOLUTIONS_IN_AN_OPTIMUM if pricing.train.problem.handles.each else 1
 
 
-def _proposals(model: Surrogate, interactions: Interactions, anchor: Flags, rng: np.random.Generator) -> list[Flags]:
+def _proposals(
+    model: Surrogate, interactions: Interactions, anchor: Flags, kicks: int, rng: np.random.Generator
+) -> list[Flags]:
     """From the safe to the bold: one block replanned, the steps of a descent, and the ends of random restarts."""
     count = anchor.shape[1]
     singles = [[job] for job in range(count)]
@@ -66,7 +89,7 @@ def _proposals(model: Surrogate, interactions: Interactions, anchor: Flags, rng:
     steps = list(_descent(model, anchor, singles, rng))
     steps += _descent(model, steps[-1][0], pairs + singles, rng)
     ends = [steps[-1]]
-    for _ in range(_KICKS):
+    for _ in range(kicks):
         origin = min(ends, key=lambda end: end[1])[0]
         kicked, moved = _kicked(model, origin, rng)
         # The others adapt first, or the kick would simply be undone.

@@ -24,7 +24,7 @@ class Interactions:
     A job's state has two features: how far it has fouled, and whether it is out.
     """
 
-    def __init__(self, pricing: Pricing) -> None:
+    def __init__(self, pricing: Pricing, rough: bool) -> None:
         rules, train = pricing.rules, pricing.train
         periods, count = rules.periods, len(rules.jobs)
         period, last = np.divmod(np.arange(periods * (periods + 1)), periods + 1)
@@ -39,26 +39,26 @@ class Interactions:
         share_out = np.multiply.outer(rules.takes / rules.period, now)
         self.features = np.stack([fresh * (1 - share_out), share_out], axis=-1)
         """[job, period, last cleaning, feature]"""
-        self.weights = pricing.money_an_hour * rules.period * _mixed_differences(pricing, typical, own)
+        self.weights = pricing.money_an_hour * rules.period * _mixed_differences(pricing, typical, own, rough)
         """[job, feature, job, feature]"""
         # Two outages of one period start together, so they overlap for the shorter one's whole time.
         longer = np.maximum.outer(rules.takes, rules.takes) / rules.period
         self.weights[:, 1, :, 1] /= np.where(longer > 0, longer, 1.0)
 
 
-def _mixed_differences(pricing: Pricing, typical: Floats, own: Flags) -> Floats:
+def _mixed_differences(pricing: Pricing, typical: Floats, own: Flags, rough: bool) -> Floats:
     train, count = pricing.train, len(own)
     changes = np.stack([own * (train.clean - typical), own * -typical], axis=1).reshape(2 * count, -1)
     first, second = np.nonzero(np.less.outer(*[np.arange(2 * count) // 2] * 2))
     moves = np.vstack([np.zeros_like(typical), changes, changes[first] + changes[second]])
-    loss = train.losses(typical + moves)[:, 0]
+    loss = (train.estimates if rough else train.losses)(typical + moves)[:, 0]
     alone, mixed = loss[1 : 1 + 2 * count], np.zeros((2 * count, 2 * count))
     mixed[first, second] = loss[1 + 2 * count :] - alone[first] - alone[second] + loss[0]
     return (mixed + mixed.T).reshape(count, 2, count, 2)
 
 
 class Surrogate:
-    """With `rough`, a few ages of each job are priced at one instant, and the rest are interpolated."""
+    """With `rough`, a few ages of each job are priced roughly, and the rest are interpolated."""
 
     def __init__(self, pricing: Pricing, interactions: Interactions, anchor: Flags, rough: bool) -> None:
         self.pricing, self.rules, self._weights = pricing, pricing.rules, interactions.weights

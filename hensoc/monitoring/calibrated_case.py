@@ -37,6 +37,8 @@ def calibrated_case(
     learned = {f"{name}.ua": x.ua_range for name, x in conditions.items() if x.ua_range}
     today = dict(fitted) | {f"{name}.ua": 1 / x.today for name, x in conditions.items()}
     for name in (*balances.supplies, *balances.flows.values(), *balances.drops, *balances.sizes):
+        if name in balances.flows.values() and balances.variables[name].role == "handle":
+            continue
         if name in today and (ends := learned.get(name) or _range(result, balances, name, today[name])):
             ranges[name] = [_rounded(end) for end in ends]
     return case_from_data(data, "the calibrated case")

@@ -65,7 +65,10 @@ def calibrate(result: Reconciliation, *, gains: bool = True) -> Calibration:
     trends = {name: trend for name, trend in trends.items() if len(trend.rows)}
     notes = [*_assumptions(result, unknown), *_film_notes(result, found, tests), *_fouling_notes(case, found)]
     try:
-        connector = BuiltinConnector(calibrated := calibrated_case(result, balances, fitted, found))
+        calibrated = calibrated_case(result, balances, fitted, found)
+        # The past is judged at the flows that it had, even where a margin makes one a handle.
+        streams = {name: stream.model_copy(update={"margin": None}) for name, stream in calibrated.streams.items()}
+        connector = BuiltinConnector(calibrated.model_copy(update={"streams": streams}))
         problem = ControlProblem(connector)
     except InputError as error:
         return Calibration(None, [*notes, f"No calibrated case can be written: {error}"], trends, found, tests)

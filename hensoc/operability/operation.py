@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from hensoc import units
 from hensoc.case.schema import Case
 from hensoc.connectors.builtin import BuiltinConnector
+from hensoc.flowsheet.features import refuse_features
 from hensoc.flowsheet.topology import build_topology
 from hensoc.numerics.arrays import Floats
 from hensoc.operability.balances import LinearBalances
@@ -81,6 +82,7 @@ class Operator:
     """
 
     def __init__(self, case: Case, layout: Controllability) -> None:
+        refuse_features(case, "operability", "margin")
         _refuse_limits_on_bypassed_flow(case)
         self.case, self.connector = case, BuiltinConnector(case)
         self.simulator, self.description = self.connector.simulator, self.connector.description

@@ -7,6 +7,7 @@ from typing import Any
 
 from hensoc.case.schema import Case
 from hensoc.errors import InputError, listing
+from hensoc.flowsheet.features import refuse_features
 from hensoc.retrofit.diagnosis import Diagnosis, diagnose
 from hensoc.retrofit.model import DutyModel, present_model
 from hensoc.retrofit.paths import MAX_PATHS, DirectMatch, HeatPath, direct_matches, heat_paths
@@ -89,6 +90,7 @@ def retrofit(
         raise InputError(f"--payback must be between 0.001 and 1000 years, not {payback:g}.")
     if payback is not None and case.costs is None:
         raise case.error(("costs",), "--payback needs this table, to know what area costs.")
+    refuse_features(case, "retrofit", "margin")
     plant = existing_plant(case, dtmin, period, piping_cost)
     model, notes = present_model(plant, plant.period), list(plant.notes)
     weight = _capital_weight(model, payback)

@@ -12,6 +12,7 @@ from hensoc.case.loading import case_data, case_from_data, load_case
 from hensoc.case.schema import Case
 from hensoc.case.synthesis_table import SynthesisTable
 from hensoc.errors import InputError, listing, suggest
+from hensoc.flowsheet.features import refuse_features
 from hensoc.synthesis.feasibility import check_feasible, check_method
 from hensoc.synthesis.measuring import Measures
 from hensoc.synthesis.notes import network_notes
@@ -140,6 +141,7 @@ def synthesize(
     _check_settings(method, time_limit, iterations, workers, networks, stages, adaptation)
     end = began + (time_limit if time_limit is not None else math.inf if iterations else DEFAULT_SECONDS)
     base, notes = _read(source, checked_dtmin(dtmin), rules or {}, table_options)
+    refuse_features(base, "synthesis", "margin")
     if shells is not None:
         base = _with_shells(base, shells)
     check_method(base, method)

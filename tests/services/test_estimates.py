@@ -18,8 +18,8 @@ FOULED = {"E1.ua": 30.0, "E2.ua": 70.0}
 START, MOVED = 0.6, 0.35
 
 
-def steady(share):
-    inputs = FOULED | {"S.A": share, "S.B": 1 - share}
+def steady(share, sizes=()):
+    inputs = FOULED | dict(sizes) | {"S.A": share, "S.B": 1 - share}
     return {
         name: np.asarray(x).item()
         for name, x in PLANT.steady({name: np.array([x]) for name, x in inputs.items()}).items()
@@ -60,6 +60,11 @@ def test_the_page_and_reconcile_find_the_plants_gain_fouling_and_faulty_sensor(s
     assert (float(shown[1]), float(shown[2])) == pytest.approx((kilowatts, kilowatts / 100), rel=0.03)
     sizes = re.findall(r"E\d ([\d.]+) ±", words(html, "fouling"))
     assert list(map(float, sizes)) == pytest.approx(list(FOULED.values()), rel=0.02)
+    clean = {name: max(PLANT.nominal[name], ua) for name, ua in FOULED.items()}
+    gains = {x[:2]: 100 * (steady(MOVED, {x: clean[x]})["feed.outlet"] - steady(MOVED)["feed.outlet"]) for x in clean}
+    listed = re.findall(r"(E\d) ([\d,.]+)", words(html, "cleanings"))
+    assert [name for name, _ in listed] == sorted(gains, key=gains.get, reverse=True)
+    assert {name: float(x.replace(",", "")) for name, x in listed} == pytest.approx(gains, rel=0.15)
     assert f"{steady(MOVED)['feed.outlet']:.1f} °C" in words(html, "network")
 
     (tmp_path / "case.toml").write_text(case, encoding="utf-8")

@@ -10,6 +10,7 @@ from hensoc.case.loading import parse_case
 from hensoc.case.schema import Case
 from hensoc.connectors.builtin import BuiltinConnector
 from hensoc.flowsheet.worth import objective_worth
+from hensoc.fouling.as_running import gains_as_running
 from hensoc.monitoring.states import States, estimate_states
 from hensoc.numerics.arrays import Floats
 from hensoc.reports.grid import grid_diagram
@@ -44,7 +45,7 @@ def _answer(header: Header, payload: bytes, _: Progress) -> tuple[Header, bytes]
         if all(sample[name] is not None for name in handles.names) and any(sample[x] is not None for x in sensors)
     ]
     states: list[dict[str, Any]] = [{} for _ in samples]
-    latest = None
+    latest, cleanings = None, {}
     if rows:
         readings = {tag: np.array([samples[row][tag] for row in rows], dtype=float) for tag in samples[0]}
         positions = handles.project(np.column_stack([readings[name] for name in handles.names]))
@@ -56,7 +57,10 @@ def _answer(header: Header, payload: bytes, _: Progress) -> tuple[Header, bytes]
             states[row] = _state(fitted, index, facts["exchangers"], gains[index])
         if states[-1].get("explained"):
             latest = {name: float(column[-1]) for name, column in values.items()}
-    return facts | {"states": states, "network": grid_diagram(case, latest) if latest else None}, b""
+            state = {name: latest[name] for name in (*fitted.inputs, *real)}
+            cleanings = gains_as_running(connector, state, list(states[-1]["exchangers"]))
+    network = grid_diagram(case, latest) if latest else None
+    return facts | {"states": states, "network": network, "cleanings": list(cleanings.items())}, b""
 
 
 def _gains(

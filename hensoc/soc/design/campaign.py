@@ -21,6 +21,7 @@ from hensoc.soc.design.fallbacks import design_fallbacks, fallback_notes
 from hensoc.soc.design.methods.base import Fitted, Method, NotApplicableError
 from hensoc.soc.design.methods.catalogue import BASELINES, CONSTANT, DEFAULTS, RIVALS, better_default, method_named
 from hensoc.soc.design.methods.gradient import Gradient
+from hensoc.soc.design.objective_check import check_objective
 from hensoc.soc.design.problem import ControlProblem
 from hensoc.soc.design.samples import Samples, simulate_samples
 from hensoc.soc.design.sampling import PLANS
@@ -93,6 +94,7 @@ def design(
     _check_options(samples, sampling)
     problem = ControlProblem(connector)
     check_problem(problem)
+    check_objective(problem)
     sensors, required = allowed_sensors(problem, max_sensors, require, exclude)
     spending, effort = None, replace(effort_for(problem, samples), plan=sampling or "random")
     if (budget := budget_for(problem, budget)) is not None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from hensoc.connectors.base import Connector
 from hensoc.errors import InputError
+from hensoc.soc.design.objective_check import check_objective
 from hensoc.soc.design.optimum import active_constraints, find_optimum
 from hensoc.soc.design.problem import ControlProblem, requirements_of
 from hensoc.tolerances import FEASIBLE_WITHIN
@@ -42,6 +43,7 @@ def simulate_point(connector: Connector, inputs: Mapping[str, float]) -> Operati
 def optimize_point(connector: Connector, inputs: Mapping[str, float]) -> OperatingPoint:
     """The best positions of the free handles that `inputs` does not set; if none is feasible, those that miss least."""
     problem = ControlProblem(connector, inputs)
+    check_objective(problem)
     optimum = find_optimum(problem, {}, 1, restarts=0 if connector.description.expensive else _RESTARTS)
     positions = dict(zip(problem.handles.names, optimum.positions[0].tolist(), strict=True))
     for handle in problem.handles.each:
