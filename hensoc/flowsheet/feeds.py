@@ -147,15 +147,16 @@ class Mixture(Feed):
     def steps(self, held: bool) -> Iterator[Step]:
         network, ends, inlet = self.network, self._ends(), self.passage.inlet
         own = substance_of(network.case, self.name)
+        # One fluid has one zero of enthalpy at all pressures, and a valve keeps the enthalpy.
         alike = own is None or all(
-            (other := substance_of(network.case, source)) and other.substance == own.substance
-            for source in self.stream.sources
+            other and (other.substance == own.substance or (own.fluid and other.fluid == own.fluid))
+            for other in (substance_of(network.case, source) for source in self.stream.sources)
         )
 
         def mix(state: State) -> None:
             parts = [network.inlet(state, end) for end in ends]
             if alike:
-                state[enthalpy(inlet)] = reduce(np.add, (x.flow * x.enthalpy for x in parts)) / state[flow(inlet)]
+                state[enthalpy(inlet)] = reduce(np.add, (x.flow * x.enthalpy for x in parts)) / self._inflow(state)
                 return
             # Each substance counts its enthalpy from a zero of its own, so only changes can be added.
             arriving = np.array([part.temperature for part in parts])

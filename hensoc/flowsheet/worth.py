@@ -42,6 +42,10 @@ def objective_worth(flowsheet: "Flowsheet") -> Worth:
 def _heat_per_unit(flowsheet: "Flowsheet") -> tuple[float | None, str]:
     case = flowsheet.case
     name = case.objective
+    heater, _, quantity = name.rpartition(".")
+    if quantity == "fuel" and heater in case.heaters and case.economics:
+        efficiency = case.economics.efficiency
+        return efficiency, f"A kW of fuel is {efficiency:g} kW of heat."
     if flowsheet.variables[name].unit == units.POWER:
         return 1.0, "The objective is itself heat."
     if name not in flowsheet.ports:
