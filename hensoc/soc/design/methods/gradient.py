@@ -59,7 +59,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
 """Each spans the values that were best on some network, in steps that change the loss by a good part."""
 _FEWER_CHOICES = _CHOICES | {
     "weights": _CHOICES["weights"][:2],
-    "proximal_weight": (0.0, 1.0, 10.0, 30.0),
+    "proximal_weight": (0.0, 1.0, 3.0, 10.0),
     "floor": (0.01, 0.1),
     "damping": DAMPINGS[:2],
     "step_length": (1.0, 0.2),
