@@ -15,6 +15,8 @@ from hensoc.monitoring.reconciliation.result import Reconciliation, Series
 from hensoc.monitoring.reconciliation.summary import thinned
 
 _TAILS = 0.01  # of the rows, at each end, that lie outside a range
+_USUAL_ROOM = 0.15  # of a range's width, that is added at each end
+_LEAST_ROOM, _MOST_ROOM = 0.02, 0.25  # the same where the case states a range, which it then follows
 _LEAST_FLOW = 0.01  # of the usual one, in a range
 _LEAST_HEAT_LOSS = 5e-4
 _LEAST_METER_BIAS = 0.003
@@ -136,6 +138,8 @@ def _range(result: Reconciliation, balances: NetworkBalances, name: str, value: 
     case, ends = result.case, _observed_range(result.series, name) if result.series else None
     if name in result.assumed and not (ends and ends[1] - ends[0] > _STILL * abs(value)):
         return None
+    if ends and name not in balances.sizes:
+        ends = _with_room(ends, case.disturbances.get(name))
     if ends is None and name in case.disturbances:
         low, high = case.disturbances[name]
         ends = (low, high) if low <= value <= high else _moved(name, low, high, value)
@@ -145,6 +149,15 @@ def _range(result: Reconciliation, balances: NetworkBalances, name: str, value: 
         return None
     least = -np.inf if name in balances.supplies else 0.0 if name in balances.drops else _LEAST_FLOW * value
     return max(min(ends[0], value), least), max(ends[1], value, least)
+
+
+def _with_room(seen: tuple[float, float], stated: tuple[float, float] | None) -> tuple[float, float]:
+    """A history shows a few dozen spells of weather, and the next month may pass them all."""
+    (low, high), width = seen, seen[1] - seen[0]
+    if stated is None:
+        return low - _USUAL_ROOM * width, high + _USUAL_ROOM * width
+    below, above = np.clip([low - stated[0], stated[1] - high], _LEAST_ROOM * width, _MOST_ROOM * width)
+    return low - below, high + above
 
 
 def running_medians(series: Series, name: str) -> tuple[np.ndarray, np.ndarray]:

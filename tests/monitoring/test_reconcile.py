@@ -168,9 +168,11 @@ def test_a_simulated_year_gives_each_ua_over_time_within_three_per_cent(year):
         assert trend.values[~cleaned] == pytest.approx(true[trend.rows[~cleaned]], rel=0.03)
     for name, (low, high) in calibration.case.disturbances.items():
         seen = np.quantile(truth[name], [0.01, 0.99])
-        assert high == pytest.approx(seen[1], abs=0.06 * (high - low))
-        # A UA's range goes on for the fouling of three more months, which is a quarter of a year's.
-        assert -0.06 < (seen[0] - low) / (high - low) < (0.4 if name.endswith(".ua") else 0.06)
+        if name.endswith(".ua"):  # its range goes on for the fouling of three more months
+            assert high == pytest.approx(seen[1], abs=0.06 * (high - low))
+            assert -0.06 < (seen[0] - low) / (high - low) < 0.4
+        else:  # the history nearly fills the case's range, which is therefore kept
+            assert (low, high) == pytest.approx(TWO_BRANCH.disturbances[name], abs=0.06 * (high - low))
 
 
 def test_what_was_left_on_the_table_is_the_true_loss(year):
