@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sized
 
 import grpc
 import numpy as np
+from google.protobuf.timestamp_pb2 import Timestamp
 
 from hensoc.numerics.arrays import Floats
 from hensoc.services import limits
@@ -65,9 +66,9 @@ class ControlService:
         served, instant = self._registry.find(model, request.version), request.instant
         model, evaluator = served.version.model, served.evaluator
         require_at_most(len(instant.readings), limits.READINGS_PER_INSTANT, "readings", "instant.readings")
-        now = instant.time.seconds + 1e-9 * instant.time.nanos if instant.HasField("time") else time.time()
+        now = _time(instant.time) if instant.HasField("time") else time.time()
         told = {name: _limits(given) for name, given in instant.limits.items()} if instant.limits else {}
-        question = evaluator, _rows(instant), now, told, instant.out_of_service[:]
+        question = evaluator, _rows(instant, now, self._timing.stale_after), now, told, instant.out_of_service[:]
         if request.version:
             answer = PlantState(self._timing).step(*question).answer
         else:
@@ -136,16 +137,22 @@ class ControlService:
         return values, faults
 
 
-def _rows(instant: pb.Instant) -> list[Row]:
+def _rows(instant: pb.Instant, now: float, stale_after: float) -> list[Row]:
+    """Each field read costs as much as a numpy call, so a source time whose seconds are fresh is read no further."""
+    oldest, newest = max(now - stale_after, 0), now + stale_after - 1
     return [
         (
             x.tag,
             x.value or (0.0 if x.HasField("value") else None),
             x.quality,
-            (moment := x.source_time).seconds + 1e-9 * moment.nanos if x.HasField("source_time") else None,
+            None if oldest < x.source_time.seconds < newest or not x.HasField("source_time") else _time(x.source_time),
         )
         for x in instant.readings
     ]
+
+
+def _time(moment: Timestamp) -> float:
+    return moment.seconds + 1e-9 * moment.nanos
 
 
 def _limits(given: pb.HandleLimits) -> HandleLimits:

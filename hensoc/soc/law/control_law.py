@@ -54,7 +54,7 @@ class Constraint:
     """As `solve_qp` takes it. Where the constraints cannot all be met, it says which gives way."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Move:
     """One step of the law at each point. A point whose inputs are not finite gets NaN."""
 
@@ -123,6 +123,10 @@ class Law:
     def _to_handles(self) -> Floats:
         return (self.handles.basis @ self.whitening).T
 
+    @cached_property
+    def _to_cvs(self) -> Floats:
+        return -self._to_handles[:, self.handles.independent]
+
     def levels(self, readings: Floats) -> Floats:
         """[point, constraint]: above zero where the law must move away, margin included."""
         if self.excess is None or self.weights is None:
@@ -140,29 +144,33 @@ class Law:
 
     def step(self, readings: Floats, positions: Floats, bounds: tuple[Floats, Floats] | None = None) -> Move:
         """Readings are [point, sensor] and positions [point, handle]. `bounds` replace the handles' own."""
+        with np.errstate(all="ignore"):
+            return self.unguarded_step(readings, positions, bounds)
+
+    def unguarded_step(self, readings: Floats, positions: Floats, bounds: tuple[Floats, Floats] | None) -> Move:
+        """For a caller that has silenced numpy's warnings already."""
         handles = self.handles
         lower, upper = bounds or (handles.lower, handles.upper)
-        with np.errstate(all="ignore"):
-            gradient = self.gradient(readings)
-            if self.anchor is not None:
-                gradient = gradient + (positions - self.anchor)[:, handles.independent] @ self.curvature
-            gradient = gradient.dot(self.whitening)
-            whitened = -gradient
+        gradient = self.gradient(readings)
+        if self.anchor is not None:
+            gradient = gradient + (positions - self.anchor)[:, handles.independent] @ self.curvature
+        gradient = gradient.dot(self.whitening)
+        whitened = -gradient
+        full = whitened.dot(self._to_handles)
+        goal, active = positions + full, np.zeros((len(positions), len(self.rows)), dtype=bool)
+        is_free = not self.constraints and np.count_nonzero((goal > lower) & (goal < upper)) == goal.size
+        if not is_free:
+            room = np.hstack([positions - lower, upper - positions])
+            self._constrain(readings, room, gradient, whitened, active)
             full = whitened.dot(self._to_handles)
-            goal, active = positions + full, np.zeros((len(positions), len(self.rows)), dtype=bool)
-            is_free = not self.constraints and np.count_nonzero((goal > lower) & (goal < upper)) == goal.size
-            if not is_free:
-                room = np.hstack([positions - lower, upper - positions])
-                self._constrain(readings, room, gradient, whitened, active)
-                full = whitened.dot(self._to_handles)
-            share = np.minimum.reduce(handles.max_step / np.abs(full), axis=1, keepdims=True, initial=self.damping)
-            setpoints = positions + share * full
-            if bounds:
-                setpoints = handles.project(setpoints, np.minimum(lower, positions), np.maximum(upper, positions))
-            elif not is_free:
-                setpoints = handles.project(setpoints)
-            loss = np.maximum(-np.add.reduce(whitened * (gradient + 0.5 * whitened), axis=1), 0.0)
-            return Move(-full.take(handles.independent, axis=1), setpoints, active, loss)
+        share = np.minimum.reduce(handles.max_step / np.abs(full), axis=1, keepdims=True, initial=self.damping)
+        setpoints = positions + share * full
+        if bounds:
+            setpoints = handles.project(setpoints, np.minimum(lower, positions), np.maximum(upper, positions))
+        elif not is_free:
+            setpoints = handles.project(setpoints)
+        loss = np.maximum(-np.add.reduce(whitened * (gradient + 0.5 * whitened), axis=1), 0.0)
+        return Move(whitened.dot(self._to_cvs), setpoints, active, loss)
 
     def _constrain(self, readings: Floats, travel: Floats, gradient: Floats, whitened: Floats, active: Flags) -> None:
         """Replace the free step by the programme's solution, and mark the active rows."""

@@ -154,7 +154,7 @@ class PlantState:
             if trust.way_back.size:
                 self._return(evaluator, steps, seen)
             return "Every handle is held in manual." if steps.travel and steps.travel.is_locked else ""
-        order = np.argsort(-trust.blame, kind="stable")[: min(np.count_nonzero(trust.blame), _SUSPECTS_NAMED)]
+        order = (-trust.blame).argsort(kind="stable")[: min(np.count_nonzero(trust.blame), _SUSPECTS_NAMED)].tolist()
         suspects = [self._sensors[index] for index in order]
         if hold is Hold.STOPPED:
             reason, words = _STOPS[Fault(trust.fault)]

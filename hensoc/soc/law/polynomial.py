@@ -8,6 +8,8 @@ import numpy as np
 
 from hensoc.numerics.arrays import Floats, Indices
 
+_MOST_FORMS = 12
+
 
 @cache
 def pairs(count: int) -> tuple[Indices, ...]:
@@ -57,6 +59,16 @@ class Polynomial:
     def _pairs(self) -> tuple[Indices, ...]:
         return pairs(self.centre.size if self.projection is None else self.projection.shape[1])
 
+    @cached_property
+    def _forms(self) -> Floats | None:
+        """[factor, output × factor]: each output's quadratic form. With few outputs that is quicker than all pairs."""
+        (first, second), outputs = self._pairs, self.constant.size
+        if self.quadratic is None or not first.size or not 0 < outputs <= _MOST_FORMS:
+            return None
+        forms = np.zeros((first[-1] + 1, outputs, first[-1] + 1))
+        forms[first, :, second] = self.quadratic.T
+        return forms.reshape(len(forms), -1)
+
     def outputs(self, rows: slice) -> "Polynomial":
         """The polynomial of only these outputs."""
         quadratic = None if self.quadratic is None else self.quadratic[rows]
@@ -65,9 +77,12 @@ class Polynomial:
     def __call__(self, readings: Floats) -> Floats:
         """[point, sensor] to [point, output]."""
         scaled = (readings - self.centre) / self.scale
-        result = scaled @ self.linear.T + self.constant
-        if self.quadratic is not None:
-            factors = (scaled if self.projection is None else scaled @ self.projection).T
-            first, second = self._pairs
-            result += (self.quadratic @ (factors.take(first, axis=0) * factors.take(second, axis=0))).T
-        return result
+        result = scaled.dot(self.linear.T) + self.constant
+        if self.quadratic is None:
+            return result
+        factors = scaled if self.projection is None else scaled.dot(self.projection)
+        if self._forms is not None:
+            halves = factors.dot(self._forms).reshape(len(factors), self.constant.size, factors.shape[1])
+            return result + np.matmul(halves, factors[:, :, None])[:, :, 0]
+        first, second = self._pairs
+        return result + self.quadratic.dot(factors.T.take(first, axis=0) * factors.T.take(second, axis=0)).T

@@ -66,9 +66,16 @@ class Response:
         )
 
     def to(self, start: Floats, move: Floats) -> Prediction:
-        middle = start + 0.5 * move
-        is_sampled = not np.count_nonzero((middle < self.edges[0]) | (middle > self.edges[1]))
-        return Prediction(self.slopes_at(middle[None])[0].dot(move), self.spread.dot(np.abs(move)), is_sampled)
+        """`slopes_at` the middle of one move, times the move. It runs in most live calls, so in few numpy calls."""
+        middle, (constant, linear) = start + 0.5 * move, self._unscaled
+        inside = np.minimum(np.maximum(middle, self.edges[0]), self.edges[1])
+        slopes = (linear.dot(inside) + constant).reshape(self.spread.shape)
+        return Prediction(slopes.dot(move), self.spread.dot(np.abs(move)), inside.tolist() == middle.tolist())
+
+    @cached_property
+    def _unscaled(self) -> tuple[Floats, Floats]:
+        linear = self.slopes.linear / self.slopes.scale
+        return self.slopes.constant - linear @ self.slopes.centre, linear
 
     @cached_property
     def edges(self) -> tuple[Floats, Floats]:
@@ -94,6 +101,8 @@ class Coverage:
         self.possible.check(sensors, handles)
         shapes = self.usual.mean.shape, self.usual.covariance.shape, self.response.slopes.shape
         expected = (handles,), (handles, handles), (handles, sensors * handles)
+        if self.response.slopes.quadratic is not None:
+            raise ValueError("the response's slopes must be linear in the positions")
         if shapes != expected or self.response.spread.shape != (sensors, handles):
             raise ValueError("the usual positions or the response do not fit the numbers of sensors and handles")
 

@@ -13,7 +13,7 @@ from hensoc.soc.law.readings import Quality, Reason
 from hensoc.soc.law.situations import Choice
 from hensoc.soc.law.tags import Tags
 
-_IN_PLACE = 1e-12  # of the largest step: a position this near its bounds and its split's sum differs by rounding
+_IN_PLACE = 1e-12  # a position this near its bounds and its split's sum differs by rounding
 _RATE_ROUNDING = 1e-6  # of the largest step: what the programme's accuracy may add to it
 
 
@@ -70,10 +70,10 @@ class Steps:
     def solve(self, tags: Tags) -> "Steps":
         law, start = self.choice.law, self.start
         bounds = self.travel.goal_bounds(self.real, start, law.damping) if self.travel else None
-        move = law.step(self.values.take(self.choice.columns, axis=1), start, bounds)
+        move = law.unguarded_step(self.values.take(self.choice.columns, axis=1), start, bounds)
         self.cvs, self.setpoints, self.active, self.loss = move.cvs, move.setpoints, move.active, move.loss
         offset = start - self.real
-        if np.count_nonzero(np.abs(offset) > _IN_PLACE * law.handles.max_step):
+        if np.count_nonzero(np.abs(offset) > _IN_PLACE):
             self._count_from_real(offset, tags)
         elif self.travel:
             self._check_sums(tags)

@@ -169,7 +169,7 @@ class Trust:
         if hold is Hold.NONE and repeating and not self.way_back.size:
             hold, self.blame = Hold.REPEATING, np.where(self.surprise > UNLIKELY_REPEATS, self.surprise, 0.0)
         elif hold is Hold.UNSTEADY:
-            self.blame = np.where(unsteady, 1 + self._in_sigmas(seen.readings - self.last_readings), 0.0)
+            self.blame = unsteady * (1 + self._in_sigmas(seen.readings - self.last_readings))
         self.last_readings, self.last_positions = seen.readings, seen.positions
 
         move, allowed = seen.setpoints - seen.positions, max(rules.first_move, self.earned)
@@ -257,19 +257,18 @@ class Trust:
                 self.start_afresh(seen)
             return Hold.NONE
         self.age += 1
+        if not is_steady:
+            self.waited += seen.seconds
+            return Hold.UNSTEADY
         move = seen.positions - self.base_positions
         size, check = rules.size(move), self._compare(rules, seen, move)
         if not (check.is_telling or is_return):
-            # Whatever the readings did, it was not the handles that did it.
-            if np.count_nonzero(check.misfits) or (not is_steady and size < NOTICEABLE_STEP):
+            self.earned, self.waited = max(self.earned, GROWTH * size), 0.0
+            if np.count_nonzero(check.misfits):  # whatever the readings did, it was not the handles that did it
                 self.start_afresh(seen)
-            else:
-                self.earned = max(self.earned, GROWTH * size)
-            return Hold.NONE if is_steady else Hold.UNSTEADY
+            return Hold.NONE
 
         self.waited += seen.seconds
-        if not is_steady:
-            return Hold.UNSTEADY
         is_sound, longest = check.fault is Fault.NONE, rules.respond_within
         if self.response_time and check.fault is not Fault.MISSING:
             longest = min(longest, PATIENCE * self.response_time)
@@ -330,7 +329,7 @@ class Trust:
         return Hold.STOPPED
 
     def _in_sigmas(self, change: Floats) -> Floats:
-        return np.nan_to_num(np.abs(change) / np.sqrt(self.unrest))
+        return np.fmax(np.abs(change) / np.sqrt(self.unrest), 0.0)
 
     def _has_returned(self, rules: Rules, seen: Seen) -> bool:
         whole = rules.size(self.base_positions - self.way_back)
