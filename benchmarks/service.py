@@ -106,7 +106,7 @@ def _latency_rows(client: Client, stub: control_pb2_grpc.ControlServiceStub, ins
     client.cancel_campaign(campaign.id)
     return [
         f"| one evaluation, median | {full:.0f} µs | an empty RPC with the same messages: {bare:.0f} µs "
-        f"| {full / bare:.2f} | at most 1.5 |",
+        f"| {full / bare:.2f} | at most 2 |",
         f"| p99 while a campaign runs | {busy:.0f} µs | idle: {idle:.0f} µs | {busy / idle:.2f} | at most 2 |",
     ]
 

@@ -74,7 +74,7 @@ class DynamicsTable(TomlTable):
     residence: Seconds = 30.0
     """Of each side of an exchanger, and of each heater and cooler, s."""
     wall_time: Seconds = 15.0
-    """A wall's heat capacity over the exchanger's UA, s."""
+    """A wall's heat capacity over its UA, s. The UA counts as at most 20 times the smaller capacity rate."""
     pipe_lag: Seconds = 2.0
     """Of the pipe after each exchanger and each split, s."""
     valve_lag: Lag = 6.0

@@ -81,7 +81,10 @@ class Scenario(TomlTable):
     bias: NotNegative = 0.0
     """The same for an error that is drawn once and held, as in a design's validation."""
     band: Positive | None = None
-    """How near to its last value a temperature must stay to have settled, K. By default it allows for noise."""
+    """How near to its last value a temperature must stay to have settled, K.
+
+    By default 0.25 K, plus twice the largest noise of a PI loop's sensor.
+    """
     start: Annotated[dict[Name, Quantity], DOTTED] = Field(default_factory=dict)
     """The parameters and free handles that do not start at the case's own values."""
     events: list[Event] = Field(default_factory=list, max_length=MAX_EVENTS)

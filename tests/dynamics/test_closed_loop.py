@@ -204,6 +204,7 @@ def test_the_valves_stay_put_without_a_connection_and_the_loss_of_that_is_integr
     assert stuck < result.integrated_loss < 1.05 * stuck
     assert result.integrated_difference == pytest.approx(result.integrated_loss)
     assert result.phases[1].loss < 0.05 * stuck
+    assert 0.4 * stuck < result.gain < 0.5 * stuck  # the law acts in the second of two hours
     assert not result.faults
 
 

@@ -9,6 +9,7 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import ProtoRe
 from grpc_status import rpc_status
 from prometheus_client.parser import text_string_to_metric_families
 
+from hensoc import HandleLimits
 from hensoc.services import limits
 from hensoc.services.client import Client, Quality, Reading, Reason
 from hensoc.soc.law.instants import evaluate
@@ -78,6 +79,27 @@ def test_repeated_readings_freeze_in_calls_and_in_streams(client, closing):
     for step in (stream.step, client.evaluate):
         reasons = [step(HEALTHY, time=60.0 * minute).reason for minute in range(12)]
         assert reasons == [Reason.NONE] * 10 + [Reason.FROZEN] * 2
+
+
+def test_the_verdict_and_the_operator_s_limits_cross_the_wire(client, closing):
+    slow = {"S.A": HandleLimits(max_move=0.005)}
+    for answer in (client.evaluate(HEALTHY, limits=slow), closing(client.stream()).step(HEALTHY, limits=slow)):
+        assert answer.apply and answer.setpoints == pytest.approx({"S.A": 0.495, "S.B": 0.505})
+    held = client.evaluate(HEALTHY, limits={"S.B": HandleLimits(manual=True)})
+    assert (held.apply, held.hold, held.setpoints["S.B"]) == (False, "Every handle is held in manual.", 0.5)
+    assert "no law for E1" in client.evaluate(HEALTHY, out_of_service="E1").hold
+    assert client.evaluate(HEALTHY | {"T1": None}).suspects == ["T1"]
+    assert client.evaluate_batch({tag: [x, 2 * x] for tag, x in HEALTHY.items()}).applies.tolist() == [True, False]
+    with refused("INVALID_ARGUMENT", "INVALID_INPUT", "not a free handle"):
+        client.evaluate(HEALTHY, limits={"S.C": HandleLimits()})
+
+
+def test_frozen_readings_are_found_over_reopened_streams_and_for_each_plant_apart(client):
+    for minute in range(11):
+        with client.stream(plant="north") as stream:
+            answer = stream.step(HEALTHY, time=60.0 * minute)
+    assert (answer.reason, answer.apply) == (Reason.FROZEN, False)
+    assert client.evaluate(HEALTHY, time=600.0, plant="south").apply
 
 
 def test_a_batch_carries_qualities_and_source_times(channel):

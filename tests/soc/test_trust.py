@@ -193,6 +193,11 @@ def test_two_failed_sensors_hold_their_branches_and_the_others_go_on():
     assert Controller(model()).step(readings_of(loops(1)) | three).quality is Quality.BAD
 
 
+def test_a_fallback_that_is_blind_to_a_branch_leaves_it_where_it_is():
+    live = loops(3).run(15, lambda _, readings: readings.update({"EA.cold_out": None}))
+    assert live.positions["S.A"] == pytest.approx(0.15) and losses(live, held=["S.A"]).max() < 0.02
+
+
 def test_two_swapped_positions_move_nothing():
     readings = readings_of(loops(1))
     answer = Controller(model()).step(readings | {"S.A": readings["S.D"], "S.D": readings["S.A"]})

@@ -1,6 +1,7 @@
 """A validated law for the loss of each one sensor."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,11 +13,13 @@ from hensoc.soc.design.methods.subsets import SubsetLaws
 from hensoc.soc.design.validation import Outcome, validate_all
 from hensoc.soc.law.control_law import Law
 from hensoc.soc.law.model import Fallback
+from hensoc.soc.law.polynomial import Polynomial
 
 MOST_SENSORS = 100
 """A model's size grows with the square of its sensors, so beyond this it has no fallbacks."""
 _RUNS = 200
 _MOST_RETUNED = 4  # in a large network, where each takes as long as six fallbacks
+_HARMFUL_SHARE = 0.1  # of the mean loss of constant handles
 _MORE_TROUBLE = 0.02  # of the runs: less is chance
 
 
@@ -45,11 +48,37 @@ def design_fallbacks(study: Study, method: str, chosen: Candidate, constant: Law
     for (name, law), outcome in zip(second.items(), validate_all(problem, [*second.values()], trial), strict=True):
         options[name].append((laws.method, law, outcome))
 
+    harmful = _HARMFUL_SHARE * np.nan_to_num(held.losses).mean()
+    blind = {name: law for name in rests if (law := _holding_its_branch(*options[name][0][1:], harmful))}
+    for (name, law), outcome in zip(blind.items(), validate_all(problem, [*blind.values()], trial), strict=True):
+        options[name] = [(options[name][0][0], law, outcome)]
+
     def best(tried: Sequence[tuple[str, Law, Outcome]]) -> Fallback:
         name, law, outcome = min(tried, key=lambda option: option[2].regrets(study.cost_scale).mean())
         return Fallback(law, performance_of(problem, outcome, estimated), name)
 
-    return {name: best([*tried, (CONSTANT.name, constant, held)]) for name, tried in options.items()}
+    return {
+        name: best(tried + [(CONSTANT.name, constant, held)] * (name not in blind)) for name, tried in options.items()
+    }
+
+
+def _holding_its_branch(law: Law, outcome: Outcome, harmful: float) -> Law | None:
+    """The law with the handle that it misplaces most left where it is, if it can lose more than `harmful`.
+
+    When a sensor fails the handles are near their best, so a guess for one would be worse than no move. With
+    constraints every handle may be needed.
+    """
+    handles, gradient = law.handles, law.gradient
+    can_hold = law.anchor is None and not law.constraints and len(handles.independent) > 1
+    if not (can_hold and isinstance(gradient, Polynomial) and np.nan_to_num(outcome.losses).max() > harmful):
+        return None
+    errors = np.nan_to_num(outcome.runs.positions - outcome.trial.optimum.positions) / handles.span
+    row = handles.basis[(errors**2).mean(axis=0).argmax()]
+    # Taking this off the gradient gives the step of the same programme, with that handle's move set to zero.
+    towards = np.linalg.solve(law.curvature, row)
+    keep = np.eye(len(row)) - np.outer(row, towards) / (row @ towards)
+    parts = {x: keep @ part for x in ("constant", "linear", "quadratic") if (part := getattr(gradient, x)) is not None}
+    return replace(law, gradient=replace(gradient, **parts))
 
 
 def _trouble(outcome: Outcome) -> float:
