@@ -14,6 +14,7 @@ from hensoc.soc.design.sampling import disturbance_ranges, draw_disturbances
 from hensoc.soc.law.model import Model
 
 _SAMPLES = 24
+_TIE_BREAK = 0.01  # the disturbances' own distance decides only where the optima coincide
 
 
 def sample_range(problem: ControlProblem) -> tuple[dict[str, Floats], Optimum] | None:
@@ -33,7 +34,7 @@ def standard_scenario(
     """A step and a ramp between the samples whose optima lie farthest apart; then a failed sensor and a lost link."""
     disturbances, optimum = sample
     spread = np.column_stack([values / (np.ptp(values) or 1.0) for values in disturbances.values()])
-    places = np.hstack([optimum.positions / problem.handles.span, 0.01 * spread])
+    places = np.hstack([optimum.positions / problem.handles.span, _TIE_BREAK * spread])
     distances = np.linalg.norm(places[:, None] - places, axis=2)
     first, second = (
         {name: float(f"{values[index]:.8g}") for name, values in disturbances.items()}

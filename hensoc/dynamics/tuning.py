@@ -25,6 +25,9 @@ _MOST_SCANS = 4_000
 _LEAST_SCANS = 20
 _NO_EFFECT = 1e-5  # K for such a step
 # The law may act again once its readings have covered all but this share of their way.
+_LEVELLED_OFF = 0.03  # of a response: what it may still move by in the last third of its test
+_LAGS_WITHOUT_EFFECT = 10  # of the slowest lag: a step that shows nothing by then never will
+_MINOR_RESPONSE = 0.2  # of the largest: a sensor that moves less does not set the law's interval
 _STILL_TO_COME = 0.25
 
 
@@ -185,7 +188,8 @@ def _record(loops: RegulatedPlant, plant: DynamicPlant, read: Callable[[], Float
         if scan % _LEAST_SCANS == 0 and scan * loops.scan >= plant.slowest_lag:
             change = np.array(rows)
             largest, lately = np.abs(change).max(), np.ptp(change[2 * scan // 3 :], axis=0).max()
-            if lately < 0.03 * largest if largest > _NO_EFFECT else scan * loops.scan > 10 * plant.slowest_lag:
+            has_waited = scan * loops.scan > _LAGS_WITHOUT_EFFECT * plant.slowest_lag
+            if lately < _LEVELLED_OFF * largest if largest > _NO_EFFECT else has_waited:
                 break
     return np.array(rows)
 
@@ -213,7 +217,7 @@ def law_interval(
     scales = np.array([_like_a_kelvin(description, name, point[name]) for name in variables])
     change = _record(loops, plant, lambda: loops.measured[columns] / scales)
     peaks = np.abs(change).max(axis=0)
-    late = np.abs(change - change[-1]) > _STILL_TO_COME * np.maximum(peaks, 0.2 * peaks.max()) + _NO_EFFECT
+    late = np.abs(change - change[-1]) > _STILL_TO_COME * np.maximum(peaks, _MINOR_RESPONSE * peaks.max()) + _NO_EFFECT
     return 10.0 * math.ceil(loops.scan * (np.flatnonzero(late.any(axis=1)).max(initial=0) + 1) / 10)
 
 

@@ -20,6 +20,7 @@ MOST_SENSORS = 100
 _RUNS = 200
 _MOST_RETUNED = 4  # in a large network, where each takes as long as six fallbacks
 _HARMFUL_SHARE = 0.1  # of the mean loss of constant handles
+_MORE_VIOLATIONS = 0.01  # of the runs: worth a note
 _MORE_TROUBLE = 0.02  # of the runs: less is chance
 
 
@@ -93,7 +94,7 @@ def fallback_notes(chosen: Candidate, fallbacks: dict[str, Fallback]) -> list[st
     unsafe = [
         name
         for name, each in fallbacks.items()
-        if each.validation and each.validation.violations / each.validation.runs > main_violations + 0.01
+        if each.validation and each.validation.violations / each.validation.runs > main_violations + _MORE_VIOLATIONS
     ]
     if not unsafe:
         return []
