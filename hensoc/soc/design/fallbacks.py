@@ -50,7 +50,7 @@ def design_fallbacks(study: Study, method: str, chosen: Candidate, constant: Law
         options[name].append((laws.method, law, outcome))
 
     harmful = _HARMFUL_SHARE * np.nan_to_num(held.losses).mean()
-    blind = {name: law for name in rests if (law := _holding_its_branch(*options[name][0][1:], harmful))}
+    blind = {name: kept for name in rests if (kept := _holding_its_branch(*options[name][0][1:], harmful))}
     for (name, law), outcome in zip(blind.items(), validate_all(problem, [*blind.values()], trial), strict=True):
         options[name] = [(options[name][0][0], law, outcome)]
 
