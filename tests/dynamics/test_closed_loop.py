@@ -201,7 +201,7 @@ def test_the_valves_stay_put_without_a_connection_and_the_loss_of_that_is_integr
     stuck = outlets.max() - np.interp(0.35, shares, outlets)
     assert (result.record.values["S.A"][:62] == 0.35).all()
     assert result.phases[0].loss == pytest.approx(stuck, rel=1e-5)
-    assert stuck < result.integrated_loss < 1.05 * stuck
+    assert stuck < result.integrated_loss < 1.1 * stuck  # an hour, and at most six calls of small first moves
     assert result.integrated_difference == pytest.approx(result.integrated_loss)
     assert result.phases[1].loss < 0.05 * stuck
     assert 0.4 * stuck < result.gain < 0.5 * stuck  # the law acts in the second of two hours
