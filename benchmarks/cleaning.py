@@ -105,7 +105,9 @@ def learned_ranking() -> str:
 def throughput(runs: int = 30, steps: int = 40) -> str:
     data = example("crude-train")
     data["heaters"]["furnace"]["max_duty"] = "58 MW"
+    data["measurements"] |= {"furnace.duty": {"noise": "0.2 %"}, "crude.outlet": {"noise": 0.2}}
     plant = TruePlant(data, thermometer_bias=0.2, meter_bias=0.005, heat_loss=0, stated_films=True)
+    plant.biases["furnace.duty"] = 0.0  # the loop saturates at its own reading of the firing
     ranges = {name: ends for name, ends in data["disturbances"].items() if name != FLOW}
     limits = data["limits"] | {FLOW: {"min": "80000 bbl/d", "max": "115000 bbl/d"}}
     streams = data["streams"] | {"crude": data["streams"]["crude"] | {"margin": {"barrel": 4}}}
@@ -113,18 +115,20 @@ def throughput(runs: int = 30, steps: int = 40) -> str:
     model, rng = hensoc.design(case, fallbacks=False).model, np.random.default_rng(1)
     inputs = {name: rng.uniform(*ends, runs) for name, ends in ranges.items()}
     positions, flows = {x: np.full(runs, plant.network.nominal[x]) for x in (*plant.handles, FLOW)}, []
+    misses = []
     for _ in range(steps):
         values = plant.network.steady(inputs | positions)
-        readings = plant.read(values, rng) | {FLOW: positions[FLOW], "furnace.duty": values["furnace.duty"]}
-        answers = hensoc.evaluate(model, readings)
+        answers = hensoc.evaluate(model, plant.read(values, rng) | {FLOW: positions[FLOW]})
         good = answers.qualities == Quality.GOOD
         positions = {name: np.where(good, answers.setpoints[name], now) for name, now in positions.items()}
         flows.append(positions[FLOW])
+        misses.append(data["streams"]["crude"]["target"] - values["crude.outlet"])
     shares = np.mean(flows[-10:], axis=0) / most_flow(case, inputs, runs)
     return (
         f"With a furnace of 58 MW and a margin on the crude, the law holds {100 * shares.mean():.2f} % of the largest "
         f"feasible throughput ({100 * shares.min():.2f} to {100 * shares.max():.2f} % in {runs} runs), on the "
-        "simulated plant with its films known and thermometers 0.2 K off."
+        "simulated plant with its films known, its firing metered and its thermometers 0.2 K off. "
+        f"The furnace's outlet is on average {np.mean(misses[-10:]):.2f} K short."
     )
 
 

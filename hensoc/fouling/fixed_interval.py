@@ -5,17 +5,22 @@ import numpy as np
 from hensoc.fouling.jobs import Rules
 from hensoc.fouling.pricing import Pricing
 from hensoc.numerics.arrays import Flags
+from hensoc.tolerances import FEASIBLE_WITHIN
 
 _FIRST_TRIES = 7
 
 
 def best_fixed_interval(pricing: Pricing, order: list[int]) -> tuple[int, Flags]:
-    """In periods, with its schedule. The jobs in `order` take turns, and the others are left alone."""
-    rules, merits = pricing.rules, dict[int, float]()
+    """In periods, with its schedule. The jobs in `order` take turns, and the others are left alone.
+
+    It is the cheapest that keeps the limits. If none does it is the cheapest of all, which flatters no schedule.
+    """
+    rules, merits = pricing.rules, dict[int, tuple[bool, float]]()
 
     def best_of(intervals: list[int], rough: bool) -> int:
         schedules = np.array([in_turns(rules, order, interval) for interval in intervals])
-        merits.update(zip(intervals, pricing.merits(schedules, rough).tolist(), strict=True))
+        for interval, priced in zip(intervals, pricing.schedules(schedules, rough), strict=True):
+            merits[interval] = bool((priced[:, 1:] > FEASIBLE_WITHIN).any()), float(priced[:, 0].sum())
         return min(intervals, key=merits.__getitem__)
 
     grid = np.unique(np.geomspace(min(2, rules.periods), rules.periods, _FIRST_TRIES).round().astype(int)).tolist()

@@ -41,8 +41,9 @@ def improve_schedule(
     rough = jobs * count_states(periods, 1) * _effort(pricing) > _STATES_WITHOUT_INTERPOLATION
     interactions, quick = Interactions(pricing, rough), pricing.estimated() if rough else pricing
     found = [start]
-    for _ in range(_ATTEMPTS):
-        found.append(_rounds(quick, interactions, found[-1], rough, rng, progress))
+    for attempt in range(_ATTEMPTS):
+        progress("Searching on, since a limit was misjudged" if attempt else "Searching for the cheapest schedule")
+        found.append(_rounds(quick, interactions, found[-1], rough, rng))
         # Once the flowsheet has priced a schedule, the estimates near it are right.
         expected, merit = (each.merits(found[-1][None])[0] for each in (quick, pricing))
         if abs(merit - expected) <= _AS_EXPECTED * abs(merit):
@@ -50,18 +51,10 @@ def improve_schedule(
     return found[int(pricing.merits(np.array(found)).argmin())]
 
 
-def _rounds(
-    pricing: Pricing,
-    interactions: Interactions,
-    best: Flags,
-    rough: bool,
-    rng: np.random.Generator,
-    progress: Callable[[str], None],
-) -> Flags:
-    merit, kicks = pricing.merits(best[None])[0], _KICKS // 4 if rough else _KICKS
-    for number in range(_ROUNDS):
-        progress(f"Searching for the cheapest schedule, round {number + 1}")
-        proposals = _proposals(Surrogate(pricing, interactions, best, rough), interactions, best, kicks, rng)
+def _rounds(pricing: Pricing, interactions: Interactions, best: Flags, rough: bool, rng: np.random.Generator) -> Flags:
+    merit = pricing.merits(best[None])[0]
+    for _ in range(_ROUNDS):
+        proposals = _proposals(Surrogate(pricing, interactions, best, rough), interactions, best, rough, rng)
         schedules = np.unique(proposals, axis=0)
         merits = pricing.merits(schedules)
         gain, enough = merit - merits.min(), (_WORTH_A_ROUND if rough else _SAME) * abs(merit)
@@ -77,7 +70,7 @@ def _effort(pricing: Pricing) -> int:
 
 
 def _proposals(
-    model: Surrogate, interactions: Interactions, anchor: Flags, kicks: int, rng: np.random.Generator
+    model: Surrogate, interactions: Interactions, anchor: Flags, rough: bool, rng: np.random.Generator
 ) -> list[Flags]:
     """From the safe to the bold: one block replanned, the steps of a descent, and the ends of random restarts."""
     count = anchor.shape[1]
@@ -89,13 +82,13 @@ def _proposals(
     steps = list(_descent(model, anchor, singles, rng))
     steps += _descent(model, steps[-1][0], pairs + singles, rng)
     ends = [steps[-1]]
-    for _ in range(kicks):
+    for _ in range(_KICKS // 4 if rough else _KICKS):
         origin = min(ends, key=lambda end: end[1])[0]
         kicked, moved = _kicked(model, origin, rng)
         # The others adapt first, or the kick would simply be undone.
         for job in rng.permutation(np.setdiff1d(np.arange(count), moved)):
             kicked = model.replanned(kicked, [job])[0]
-        ends.append(list(_descent(model, kicked, singles, rng))[-1])
+        ends.append(list(_descent(model, kicked, singles if rough else singles + pairs, rng))[-1])
     spaced = np.unique(np.geomspace(1, len(steps), _PROPOSALS).round().astype(int)) - 1
     return [*_cheapest_few(near), *(steps[index][0] for index in spaced), *_cheapest_few(ends)]
 
