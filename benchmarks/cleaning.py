@@ -93,11 +93,11 @@ def learned_ranking() -> str:
     inputs = {name: np.full(len(names) + 1, value) for name, value in today.items()}
     for point, name in enumerate(names, 1):
         inputs[f"{name}.ua"][point] = plant.network.nominal[f"{name}.ua"]
-    firing = plant.network.steady(inputs | plant.best_positions(inputs))["furnace.duty"]
-    true = sorted(zip(names, firing[0] - firing[1:], strict=True), key=lambda each: -each[1])[:3]
+    cost = plant.network.steady(inputs | plant.best_positions(inputs))["cost"]
+    true = sorted(zip(names, cost[0] - cost[1:], strict=True), key=lambda each: -each[1])[:3]
     return (
         "After `reconcile` on two years of the simulated plant, the three best cleanings are "
-        f"{', '.join(f'{x.exchanger} ({x.gain.kilowatts:,.0f} kW)' for x in ranked)}. "
+        f"{', '.join(f'{x.exchanger} ({x.gain.money:,.0f} a year)' for x in ranked)}. "
         f"In the plant itself they are {', '.join(f'{name} ({gain:,.0f})' for name, gain in true)}."
     )
 
