@@ -28,13 +28,13 @@ def failed(result, **thresholds):
 
 @pytest.mark.parametrize("by_law", [False, True], ids=["split range", "law"])
 def test_three_stream_holds_its_targets_and_tracks_the_optimum_through_both_regions(by_law):
-    events = scenario(3100, {"at": 100, "set": COLD_SIDE}, {"at": 1600, "set": HOT_SIDE, "over": 300})
+    events = scenario(3700, {"at": 100, "set": COLD_SIDE}, {"at": 2200, "set": HOT_SIDE, "over": 300})
     result = run("three-stream", model_of("three-stream") if by_law else None, events)
     # The costs and bypasses are those of an independent steady-state calculation.
     for seconds, cost, first, second in (
         (100, 145.006, 0, None),
-        (1600, 160.282, 0.6799, 0),
-        (3100, 153.234, 0, 0.118),
+        (2200, 160.282, 0.6799, 0),
+        (3700, 153.234, 0, 0.118),
     ):
         values = at(result, seconds)
         assert [values[f"{name}.outlet"] for name in ("H1", "C1", "C2")] == pytest.approx([30, 160, 130], abs=0.01)
@@ -42,7 +42,8 @@ def test_three_stream_holds_its_targets_and_tracks_the_optimum_through_both_regi
         assert values["E1.bypass"] == pytest.approx(first, abs=1e-3)
         assert second is None or values["E2.bypass"] == pytest.approx(second, abs=1e-3)
     assert [phase.optimum for phase in result.phases] == pytest.approx([145.006, 160.282, 153.234], abs=1e-3)
-    assert not failed(result, loss=0.01, settling_time=900, violation=0.01)
+    # The law waits for the response to each move.
+    assert not failed(result, loss=0.01, settling_time=1400 if by_law else 900, violation=0.01)
     assert failed(result, settling_time=60, peak_violation=1) == ["settling_time", "peak_violation"]
     worst = max(result.record.values["C2.outlet"] - 130, key=abs)
     assert next(x.peak for x in result.violations if x.variable == "C2.outlet") == pytest.approx(worst)

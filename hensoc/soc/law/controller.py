@@ -148,6 +148,8 @@ class PlantState:
             choice.coverage.response if choice.coverage else None,
             remark.allows_move,
             seconds,
+            steps.loss.item(),
+            any(steps.active[0, 2 * len(self._handles) :].tolist()),
         )
         hold, steps.setpoints[0] = trust.decide(self._rules, seen)
         if hold is Hold.NONE:

@@ -106,6 +106,9 @@ class Seen:
     allows_move: bool
     seconds: float
     """Since the instant before."""
+    loss: float = 0.0
+    is_constrained: bool = False
+    """Whether the step rests on a target or limit. The CVs then lead to its tangent, which shifts with each move."""
 
 
 def _empty() -> Floats:
@@ -130,7 +133,8 @@ class Trust:
     base_readings: Floats = field(default_factory=_empty)
     base_positions: Floats = field(default_factory=_empty)
     base_cvs: Floats = field(default_factory=_empty)
-    """These three are from before the move that is being checked."""
+    base_loss: float = 0.0
+    """These four are from before the move that is being checked."""
     age: int = 0
     """Instants since then."""
     asked: Floats = field(default_factory=_empty)
@@ -185,6 +189,7 @@ class Trust:
 
     def _rebase(self, seen: Seen) -> None:
         self.base_readings, self.base_positions, self.base_cvs = seen.readings, seen.positions, seen.cvs
+        self.base_loss = seen.loss if math.isfinite(seen.loss) else 0.0
         self.age, self.waited, self.offered = 0, 0.0, 0.0
 
     def _repeating(self, rules: Rules, seen: Seen, moved: float) -> bool:
@@ -296,7 +301,8 @@ class Trust:
             check = without_prediction(change, band, rules.can_freeze, rules.size(move) >= TELLING_STEP)
         else:
             check = against_prediction(change, band, rules.can_freeze, seen.response.to(self.base_positions, move))
-        if check.fault is Fault.NONE and (check.is_telling or self.way_back.size) and not seen.leads_back:
+        is_nearing = seen.leads_back or (seen.is_constrained and seen.loss < self.base_loss)
+        if check.fault is Fault.NONE and (check.is_telling or self.way_back.size) and not is_nearing:
             # How far the optimum lay ahead before the move and after it, in lengths of the move.
             step = move.take(rules.independent)
             along = seen.curvature.dot(step)
