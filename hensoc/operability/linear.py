@@ -20,6 +20,7 @@ from hensoc.operability.split_range import Saturation
 from hensoc.operability.vertices import Programme
 
 _ROUNDING = 1e-3  # K
+_CROSS = ".temperature_cross"
 _NO_SIZE = 1e-9  # transfer units
 
 
@@ -90,12 +91,14 @@ class Lineariser:
         ends = [f"{name}.{end}" for name in case.exchangers for end in ("hot_in", "cold_in")]
         ends += [f"{name}.{end}" for name in case.utility_units for end in ("inlet", "outlet")]
         stated = (name for name in (case.objective, *self.limits) if sheet.variables[name].role == "output")
-        self.variables = [*dict.fromkeys([*ends, *(name for name in stated if not name.endswith(".effective_ua"))])]
+        self.variables = [
+            *dict.fromkeys([*ends, *(name for name in stated if not name.endswith((".effective_ua", _CROSS)))])
+        ]
         """Those whose rows are found. Any other is a duty, or does not depend on the duties."""
 
     def bounds(self, handle: str) -> tuple[float, float]:
         """The range of a bypass or a utility duty, within the case's limits."""
-        limit, low, high = self.limits.get(handle), 0.0, self.balances.flowsheet.variables[handle].upper
+        limit, low, high = self.limits.get(handle), 0.0, float(self.balances.flowsheet.variables[handle].upper)
         if limit is None:
             return low, high
         return max(low, limit.min or 0.0), high if limit.max is None else min(high, limit.max)
@@ -177,6 +180,9 @@ class Linearisation:
         owner, _, quantity = variable.rpartition(".")
         if quantity == "duty" and owner in self.source.balances.column:
             return self._duty(owner) * self._scale(owner)
+        if variable.endswith(_CROSS) and (utility := self.source.balances.case.utility_of(owner)):
+            # That of a unit at work. One that is off has no cross, and is among the `crossed`.
+            return (1 if utility.kind == "hot" else -1) * (self.rows[f"{owner}.inlet"] - utility.target * self._one)
         return self.rows[variable] if variable in self.rows else self._one * self.values[variable]
 
     def difference(self, exchanger: str) -> Floats:
@@ -235,9 +241,11 @@ class Linearisation:
                     sign * (supply - self.rows[f"{name}.inlet"]),
                     sign * (self.rows[f"{name}.outlet"] - supply),
                 )
+                if name + _CROSS in self.source.limits:
+                    drive = -self.row_of(name + _CROSS)
                 drives[name] = -drive if name in crossed else drive
                 rows.append(((handle, "max"), duty if name in crossed else passed))
-        rows += self._limit_rows()
+        rows += self._limit_rows(crossed | self.idle)
         targets = {name: miss for name, miss in self.misses.items() if name not in released}
         for name, miss in targets.items():
             # These matter only where the targets cannot all be met, whatever the handles do.
@@ -258,13 +266,13 @@ class Linearisation:
             drives,
         )
 
-    def _limit_rows(self) -> list[tuple[tuple[str, str], Floats]]:
+    def _limit_rows(self, off: frozenset[str]) -> list[tuple[tuple[str, str], Floats]]:
         case, rows = self.source.balances.case, []
         for variable, limit in self.source.limits.items():
             unit = variable.rpartition(".")[0]
             if unit in self.source.balances.column and variable == handle_of(case, unit):
                 continue
-            row = self.row_of(variable)
+            row = -self._one if variable.endswith(_CROSS) and unit in off else self.row_of(variable)
             size = np.abs(row[:-1]).max() or 1.0
             rows += [((variable, "min"), (limit.min * self._one - row) / size)] if limit.min is not None else []
             rows += [((variable, "max"), (row - limit.max * self._one) / size)] if limit.max is not None else []

@@ -29,7 +29,7 @@ def test_the_standard_scenario_is_reported_and_can_be_run_again(cli, model, tmp_
     first = cli("loop", "two-branch", model, "--steady", "--out", out, "--max-loss", 0.05, "--json").json
     assert first["passed"]
     assert [phase["event"].split()[0] for phase in first["phases"]][1:3] == ["step:", "ramp:"]
-    assert first["answers"]["none"] == 6
+    assert first["answers"]["none"] == 8  # a quarter of a phase of 32 calls
     again = cli("loop", "two-branch", model, "--steady", "--scenario", out / "standard-scenario.toml", "--json").json
     assert again["phases"] == first["phases"]
     with (out / "trend.csv").open(encoding="utf-8-sig") as file:

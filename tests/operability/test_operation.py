@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from hensoc.case.loading import load_case
+from hensoc.case.loading import case_from_data, load_case
 from hensoc.connectors.builtin import BuiltinConnector
 from hensoc.operability.lexicographic import solve_in_order
 from hensoc.operability.vertices import Programme, optimal_vertex
@@ -114,3 +114,15 @@ def test_a_heater_cannot_pass_its_utility():
     steam = {"steam": {"kind": "hot", "supply": 78, "price": 1}}
     operation = operator_for(one_exchanger(utilities=steam, heaters={"HU": {"utility": "steam"}})).operation({})
     assert operation.active is None
+
+
+@pytest.mark.parametrize(("supply", "feasible"), [(160, True), (180, False), (220, True)])
+def test_hot_oil_heats_only_what_arrives_below_its_return(supply, feasible):
+    """At 220 °C the stream is on target, so the heater is off and nothing crosses."""
+    data = {"format": 1, "streams": {"C": {"supply": 150, "target": 220, "mcp": 10, "path": ["Q"]}}}
+    data |= {
+        "heaters": {"Q": {"utility": "oil"}},
+        "utilities": {"oil": {"kind": "hot", "supply": 300, "target": 170, "price": 1}},
+    }
+    operator = operator_for(case_from_data(data))
+    assert operator.is_linear and (operator.operation({"C.supply": supply}).active is not None) == feasible

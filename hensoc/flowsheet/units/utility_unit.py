@@ -129,7 +129,7 @@ class UtilityUnit(Unit):
         utility = self.supplier(place)
         if utility is None:
             return True
-        return utility.ambient is None and not (utility.slides and utility.max_mcp) and not self._may_cross(place)
+        return utility.ambient is None and not (utility.slides and utility.max_mcp)
 
     def running_cost(self, place: Place, solution: Solution) -> Floats:
         duty, utility = solution[place.variable("duty")], self.supplier(place)
