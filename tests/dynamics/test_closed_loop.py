@@ -279,9 +279,8 @@ def test_a_step_that_the_simulator_cannot_solve_is_reported_and_the_run_goes_on(
     class Fragile(BuiltinConnector):
         def evaluate(self, inputs):
             batch = super().evaluate(inputs)
-            return replace(
-                batch, errors=dict.fromkeys(np.flatnonzero(batch.values["H1.supply"] > 130).tolist(), "too hot")
-            )
+            supplies = np.broadcast_to(inputs.get("H1.supply", 0), next(iter(batch.values.values())).shape)
+            return replace(batch, errors=dict.fromkeys(np.flatnonzero(supplies > 130).tolist(), "too hot"))
 
     case = changed("two-branch")
     events = scenario(3000, {"at": 600, "set": {"H1.supply": 133}}, {"at": 1200, "set": {"H1.supply": 125}})
