@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from hensoc.connectors.base import Description, Limit, Sensor, Side, Target
 from hensoc.flowsheet.variables import Role, Variable
+from hensoc.flowsheet.worth import Worth
 from hensoc.numerics.arrays import Floats
 from hensoc.v1 import simulation_pb2 as pb
 
@@ -75,6 +76,9 @@ def description_message(description: Description) -> pb.DescribeResponse:
             offset=sensor.offset,
             plant_unit=sensor.plant_unit,
         )
+    message.uncertainties.update(description.uncertainties)
+    message.worth.CopyFrom(pb.ObjectiveWorth(**vars(description.worth)))
+    message.work = description.work
     return message
 
 
@@ -101,6 +105,15 @@ def description_from(message: pb.DescribeResponse, case_hash: str) -> Descriptio
         precision=message.precision,
         case_hash=case_hash,
         simulator_hash=message.simulator_hash,
+        uncertainties=dict(sorted(message.uncertainties.items())),
+        worth=Worth(
+            _if_set(message.worth, "kilowatts"),
+            _if_set(message.worth, "money"),
+            _if_set(message.worth, "co2"),
+            message.worth.currency,
+            message.worth.assumption,
+        ),
+        work=message.work or 1.0,
     )
 
 

@@ -418,6 +418,26 @@ class DescribeResponse(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class UncertaintiesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     NAME_FIELD_NUMBER: _builtins.int
     VARIABLES_FIELD_NUMBER: _builtins.int
     OBJECTIVE_FIELD_NUMBER: _builtins.int
@@ -432,6 +452,9 @@ class DescribeResponse(_message.Message):
     PRECISION_FIELD_NUMBER: _builtins.int
     HAS_UNSATURATED_FIELD_NUMBER: _builtins.int
     SIMULATOR_HASH_FIELD_NUMBER: _builtins.int
+    UNCERTAINTIES_FIELD_NUMBER: _builtins.int
+    WORTH_FIELD_NUMBER: _builtins.int
+    WORK_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """The case's name."""
     objective: _builtins.str
@@ -446,6 +469,8 @@ class DescribeResponse(_message.Message):
     """Whether the simulator has the unsaturated variant."""
     simulator_hash: _builtins.str
     """Changes when an external simulator's file or code does."""
+    work: _builtins.float
+    """About how long a point takes, in ratings of one exchanger. Zero counts as one."""
     @_builtins.property
     def variables(self) -> _containers.RepeatedCompositeFieldContainer[Global___Variable]:
         """Inputs and outputs."""
@@ -474,6 +499,14 @@ class DescribeResponse(_message.Message):
     def measurements(self) -> _containers.RepeatedCompositeFieldContainer[Global___Measurement]:
         """The sensors."""
 
+    @_builtins.property
+    def uncertainties(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """The standard deviation of each parameter that is constant in the plant, but not known exactly."""
+
+    @_builtins.property
+    def worth(self) -> Global___ObjectiveWorth:
+        """Of a gain of one unit of the objective."""
+
     def __init__(
         self,
         *,
@@ -491,14 +524,66 @@ class DescribeResponse(_message.Message):
         precision: _builtins.float = ...,
         has_unsaturated: _builtins.bool = ...,
         simulator_hash: _builtins.str = ...,
+        uncertainties: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        worth: Global___ObjectiveWorth | None = ...,
+        work: _builtins.float = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["worth", b"worth"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["disturbances", b"disturbances", "expensive", b"expensive", "has_unsaturated", b"has_unsaturated", "limits", b"limits", "maximize", b"maximize", "measurements", b"measurements", "name", b"name", "objective", b"objective", "periods", b"periods", "precision", b"precision", "simulator_hash", b"simulator_hash", "splits", b"splits", "targets", b"targets", "variables", b"variables"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["disturbances", b"disturbances", "expensive", b"expensive", "has_unsaturated", b"has_unsaturated", "limits", b"limits", "maximize", b"maximize", "measurements", b"measurements", "name", b"name", "objective", b"objective", "periods", b"periods", "precision", b"precision", "simulator_hash", b"simulator_hash", "splits", b"splits", "targets", b"targets", "uncertainties", b"uncertainties", "variables", b"variables", "work", b"work", "worth", b"worth"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___DescribeResponse: _TypeAlias = DescribeResponse  # noqa: Y015
+
+@_typing.final
+class ObjectiveWorth(_message.Message):
+    """What a unit of the objective is worth. A figure that the case does not allow is not set."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KILOWATTS_FIELD_NUMBER: _builtins.int
+    MONEY_FIELD_NUMBER: _builtins.int
+    CO2_FIELD_NUMBER: _builtins.int
+    CURRENCY_FIELD_NUMBER: _builtins.int
+    ASSUMPTION_FIELD_NUMBER: _builtins.int
+    kilowatts: _builtins.float
+    """Heat, kW."""
+    money: _builtins.float
+    """For a year."""
+    co2: _builtins.float
+    """Tonnes a year."""
+    currency: _builtins.str
+    """Of the money."""
+    assumption: _builtins.str
+    """How the figures come about."""
+    def __init__(
+        self,
+        *,
+        kilowatts: _builtins.float | None = ...,
+        money: _builtins.float | None = ...,
+        co2: _builtins.float | None = ...,
+        currency: _builtins.str = ...,
+        assumption: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_co2", b"_co2", "_kilowatts", b"_kilowatts", "_money", b"_money", "co2", b"co2", "kilowatts", b"kilowatts", "money", b"money"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_co2", b"_co2", "_kilowatts", b"_kilowatts", "_money", b"_money", "assumption", b"assumption", "co2", b"co2", "currency", b"currency", "kilowatts", b"kilowatts", "money", b"money"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__co2: _TypeAlias = _typing.Literal["co2"]  # noqa: Y015
+    _WhichOneofArgType__co2: _TypeAlias = _typing.Literal["_co2", b"_co2"]  # noqa: Y015
+    _WhichOneofReturnType__kilowatts: _TypeAlias = _typing.Literal["kilowatts"]  # noqa: Y015
+    _WhichOneofArgType__kilowatts: _TypeAlias = _typing.Literal["_kilowatts", b"_kilowatts"]  # noqa: Y015
+    _WhichOneofReturnType__money: _TypeAlias = _typing.Literal["money"]  # noqa: Y015
+    _WhichOneofArgType__money: _TypeAlias = _typing.Literal["_money", b"_money"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__co2) -> _WhichOneofReturnType__co2 | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__kilowatts) -> _WhichOneofReturnType__kilowatts | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__money) -> _WhichOneofReturnType__money | None: ...
+
+Global___ObjectiveWorth: _TypeAlias = ObjectiveWorth  # noqa: Y015
 
 @_typing.final
 class Column(_message.Message):

@@ -17,5 +17,5 @@ def operate(connector, step, count, rng, fixed=(), offsets=()):
         }
         answer = step(readings)
         history.append((readings, answer))
-        positions = answer.setpoints or positions
+        positions = answer.setpoints if answer.apply else positions
     return history

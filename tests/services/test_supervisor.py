@@ -83,12 +83,13 @@ def test_fouling_brings_a_better_model_that_waits_for_a_person(supervised, model
     client.activate("two-branch", 2)
     after, answers = window(FOULED)
     assert "within the trained range" in after.finding and after.proposals[0].state == pb.PROPOSAL_STATE_ACCEPTED
-    assert (answers[-1].version, answers[-1].quality) == (2, Quality.GOOD)
+    assert (answers[-1].version, answers[-1].quality) == (2, Quality.GOOD), answers[-1].message
 
 
 def test_activation_without_a_person_is_opt_in(supervised):
     client, window = supervised(auto_activate=True)
-    window(FOULED)
+    # At 14 kW/K two swapped thermometers would read the same, and then a person must decide.
+    assert "swap" not in window({"E1.ua": 8.0})[0].finding
     list(client.watch_campaign(client.list_campaigns()[0].id, 300))
     assert (client.get_model().version.version, client.list_changes()[0].actor) == (2, "supervisor")
 
