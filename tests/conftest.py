@@ -12,6 +12,7 @@ if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
     signal.signal(signal.SIGINT, signal.default_int_handler)
 settings.register_profile("repeatable", derandomize=True, deadline=None, suppress_health_check=[HealthCheck.too_slow])
 settings.load_profile("repeatable")
+collect_ignore = ["flowsheet/bare_pipe.py"]  # importing it adds a table to every case
 
 
 @dataclass
